@@ -1,0 +1,7 @@
+"""Sparse and low-rank problems solved across MPI ranks by successive convex approximation."""
+
+from distbsca.engine.result import Record, Result, Status
+from distbsca.errors import InputError, RankError
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "RankError", "Record", "Result", "Status"]

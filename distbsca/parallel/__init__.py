@@ -1,0 +1,8 @@
+"""Everything that passes between ranks. No other part of the package imports mpi4py."""
+
+from distbsca.parallel.comm import Comm
+from distbsca.parallel.partition import share
+from distbsca.parallel.simulated import simulate
+from distbsca.parallel.startup import world
+
+__all__ = ["Comm", "share", "simulate", "world"]

@@ -1,0 +1,185 @@
+"""The collectives, written once on top of the few transport calls that a backend supplies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distbsca.errors import InputError, OutputError, RankError
+
+T = TypeVar("T")
+Reduction = Literal["sum", "max"]
+
+
+def _buffer(array: ArrayLike) -> np.ndarray:
+    """Strided, Fortran-ordered and big-endian arrays would arrive scrambled."""
+    array = np.asarray(array)
+    return np.asarray(array, dtype=array.dtype.newbyteorder("="), order="C")
+
+
+class Comm:
+    """A group of ranks. `Comm()` itself is a single process, and needs no MPI library.
+
+    All ranks must make the same calls in the same order, apart from `send` and `receive`.
+    Arrays travel as buffers and may be empty. No call changes its arguments, but a result may
+    share memory with the part of them that stayed on this rank.
+    """
+
+    rank: int = 0
+    size: int = 1
+
+    def sum(self, *shares: ArrayLike) -> list[Any]:
+        """Sum each argument over the ranks, all in one message. Every rank gets the same bits."""
+        arrays = [np.asarray(part, dtype=float) for part in shares]
+        if self.size > 1:
+            packed = np.concatenate([array.ravel() for array in arrays])
+            self._allreduce(packed, "sum")
+            parts = np.split(packed, np.cumsum([array.size for array in arrays])[:-1])
+            arrays = [part.reshape(like.shape) for part, like in zip(parts, arrays, strict=True)]
+        return [array if array.ndim else float(array) for array in arrays]
+
+    def max(self, values: ArrayLike) -> np.ndarray:
+        """The element-wise largest of the ranks' values."""
+        result = np.array(values, dtype=float, order="C")
+        self._allreduce(result.reshape(-1), "max")
+        return result
+
+    def alltoall(
+        self, pieces: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]] | None = None
+    ) -> list[np.ndarray]:
+        """Send `pieces[k]` to rank k, and return the piece that each rank sent here.
+
+        With `shapes`, those of the arriving pieces, all travel as float64 and one message is saved.
+        """
+        if self.size == 1:
+            return list(pieces)
+        others = [k for k in range(self.size) if k != self.rank]
+        if shapes is None:
+            sends = {k: _buffer(pieces[k]) for k in others}
+            headers = self._alltoall_objects(
+                [None if k == self.rank else (sends[k].shape, sends[k].dtype.str)
+                 for k in range(self.size)]
+            )  # fmt: skip
+            arrivals = {k: np.empty(*headers[k]) for k in others}
+        else:
+            sends = {k: np.asarray(pieces[k], dtype=float, order="C") for k in others}
+            arrivals = {k: np.empty(shapes[k]) for k in others}
+        self._swap(sends, arrivals)
+        return [arrivals.get(k, pieces[k]) for k in range(self.size)]
+
+    def allgather(self, piece: np.ndarray) -> list[np.ndarray]:
+        """Every rank's piece, in rank order. The shapes may differ."""
+        return self.alltoall([_buffer(piece)] * self.size)
+
+    def gather(self, piece: np.ndarray) -> list[np.ndarray]:
+        """Every rank's piece on rank 0, and an empty list elsewhere."""
+        pieces = self.alltoall([piece if k == 0 else np.empty(0) for k in range(self.size)])
+        return pieces if self.rank == 0 else []
+
+    def scatter(self, pieces: Sequence[np.ndarray] | None) -> np.ndarray:
+        """This rank's item of the pieces that rank 0 passes. The other ranks pass None."""
+        return self.alltoall([np.empty(0)] * self.size if pieces is None else pieces)[0]
+
+    def reduce_scatter(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        """Give rank k the sum of all ranks' `pieces[k]`."""
+        total, *rest = self.alltoall(pieces, [pieces[self.rank].shape] * self.size)
+        for piece in rest:
+            total = total + piece
+        return total
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        """Send to one other rank, as float64."""
+        self._swap({to: np.asarray(array, dtype=float, order="C")}, {})
+
+    def receive(self, shape: tuple[int, ...], source: int) -> np.ndarray:
+        """Wait for the array that `source` sends."""
+        array = np.empty(shape)
+        self._swap({}, {source: array})
+        return array
+
+    def collect(self, item: T) -> list[T]:
+        """Every rank's small Python object, such as a shape or a message. Not for bulk data."""
+        return self._alltoall_objects([item] * self.size)
+
+    def once(self, compute: Callable[[], T]) -> T:
+        """Compute a small result on rank 0 and give it to all.
+
+        For factorisations and decisions: two hosts can round the same input differently, and
+        then disagree on the sign of an eigenvector or on whether to stop.
+        """
+        return self._broadcast_object(compute() if self.rank == 0 else None)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Leave a block of purely local work together: if one rank fails in it, all raise.
+
+        An `InputError` is raised as such on every rank. Any other error is raised where it
+        happened, and as a `RankError` elsewhere.
+        """
+        error: Exception | None = None
+        try:
+            yield
+        except Exception as caught:
+            error = caught
+        self._wait_idly()
+        self._raise_together(error)
+
+    def require_same(self, values: Mapping[str, object]) -> None:
+        """Raise `InputError` on all ranks unless they pass equal values under each name."""
+        first, *others = self.collect(dict(values))
+        for rank, other in enumerate(others, start=1):
+            for name in first | other:
+                if first.get(name) != other.get(name):
+                    raise InputError(
+                        f"the ranks disagree on {name}: rank 0 has {first.get(name)} and rank "
+                        f"{rank} has {other.get(name)}. Pass the same on every rank"
+                    )
+
+    def _raise_together(self, error: Exception | None) -> None:
+        report = None if error is None else (isinstance(error, InputError), f"{error}")
+        reports = self.collect(report)
+        failed = [(rank, *report) for rank, report in enumerate(reports) if report]
+        if not failed:
+            return
+        rank, expected, message = min(failed, key=lambda failure: failure[1])
+        if expected:
+            raise InputError(message) from None
+        if error is None or isinstance(error, InputError):
+            error = RankError(f"rank {rank} failed: {message}")
+        error.add_note(SHARED)
+        raise error
+
+    def _running(self) -> AbstractContextManager[None]:
+        """The context of a solve: cores are shared out, and a lone failure ends the job."""
+        return nullcontext()
+
+    # The transport. Buffers are C-contiguous and in native byte order.
+
+    def _allreduce(self, buffer: np.ndarray, reduction: Reduction) -> None:
+        """Reduce a flat float64 buffer in place."""
+
+    def _swap(self, sends: Mapping[int, np.ndarray], arrivals: Mapping[int, np.ndarray]) -> None:
+        """Send to and receive from other ranks, all at once."""
+        if sends or arrivals:
+            raise RankError("a single process has no other rank to talk to")
+
+    def _alltoall_objects(self, items: list[Any]) -> list[Any]:
+        return items
+
+    def _broadcast_object(self, item: Any) -> Any:
+        return item
+
+    def _wait_idly(self) -> None:
+        """Wait for a rank that may be busy for long, without taking its core."""
+
+
+SHARED = "Every rank has been told of this error."
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether all ranks are raising, so that none is left waiting."""
+    return isinstance(error, InputError | OutputError) or SHARED in getattr(error, "__notes__", ())

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from distbsca import InputError, RankError
+from distbsca.parallel import layout, world
+from distbsca.parallel.partition import split
+from distbsca.parallel.ring import Ring
+
+GRID = np.arange(24.0).reshape(4, 6)
+AWKWARD = [GRID.T, GRID[::2, ::-3], GRID.astype(">f8"), GRID.astype(">i2"), GRID > 7, GRID[:0]]
+
+
+def test_sums_of_mixed_shapes_reach_every_rank(on_ranks):
+    results = on_ranks(lambda comm: comm.sum(comm.rank, *AWKWARD))
+    size = len(results)
+    for total, *arrays in results:
+        assert total == size * (size - 1) / 2
+        for array, original in zip(arrays, AWKWARD, strict=True):
+            np.testing.assert_array_equal(array, size * original.astype(float))
+
+
+def test_max_is_elementwise(on_ranks):
+    results = on_ranks(lambda comm: comm.max([comm.rank, -comm.rank]).tolist())
+    assert results == [[len(results) - 1, 0]] * len(results)
+
+
+def test_ranks_may_differ_in_shape_dtype_and_memory_order(on_ranks):
+    for pieces in on_ranks(lambda comm: comm.allgather(AWKWARD[comm.rank % len(AWKWARD)])):
+        for rank, piece in enumerate(pieces):
+            np.testing.assert_array_equal(piece, AWKWARD[rank % len(AWKWARD)])
+
+
+def test_reduce_scatter_gives_each_rank_its_sum(on_ranks):
+    results = on_ranks(lambda comm: comm.reduce_scatter([GRID.T[:k] for k in range(comm.size)]))
+    for rank, total in enumerate(results):
+        np.testing.assert_array_equal(total, len(results) * GRID.T[:rank])
+
+
+def test_rows_become_columns_and_return(on_ranks):
+    def program(comm):
+        rows, columns = split(4, comm.size), split(6, comm.size)
+        turned = layout.to_columns(comm, GRID[rows[comm.rank]], rows, columns)
+        return turned, layout.to_rows(comm, turned, rows, columns)
+
+    turned, back = zip(*on_ranks(program), strict=True)
+    np.testing.assert_array_equal(np.hstack(turned), GRID)
+    np.testing.assert_array_equal(np.vstack(back), GRID)
+
+
+def test_sparse_rows_are_scattered_and_gathered(on_ranks):
+    def program(comm):
+        whole = sparse.csc_array(GRID % 3) if comm.rank == 0 else None
+        own = layout.scatter_rows(comm, whole, split(4, comm.size))
+        return sparse.vstack(layout.allgather_matrices(comm, own)).toarray()
+
+    for whole in on_ranks(program):
+        np.testing.assert_array_equal(whole, GRID % 3)
+
+
+def test_the_baton_visits_each_blocks_owner_in_turn(on_ranks):
+    def program(comm):
+        ring, baton = Ring(comm), np.full(11, -1.0)
+        for block in range(11):
+            baton = ring.pass_to(block, baton)
+            if comm.rank == ring.owner(block):
+                baton[block] = comm.rank
+        return baton
+
+    batons = on_ranks(program)
+    assert batons[10 % len(batons)].tolist() == [block % len(batons) for block in range(11)]
+
+
+@pytest.mark.parametrize("kind", [InputError, ZeroDivisionError])
+def test_one_ranks_error_is_raised_on_all(on_ranks, kind):
+    def program(comm):
+        with pytest.raises(Exception, match="the cause") as caught, comm.together():
+            if comm.rank == comm.size - 1:
+                raise kind("the cause")
+        return caught.type
+
+    *others, last = on_ranks(program)
+    assert last is kind
+    assert set(others) <= {InputError if kind is InputError else RankError}
+
+
+@pytest.mark.mpi
+def test_long_messages_travel_in_parts(monkeypatch):
+    from distbsca.parallel import mpi
+
+    monkeypatch.setattr(mpi, "MESSAGE_BYTES", 40)
+    comm = world()
+    np.testing.assert_array_equal(comm.sum(GRID)[0], comm.size * GRID)
+    for rank, piece in enumerate(comm.allgather(GRID + comm.rank)):
+        np.testing.assert_array_equal(piece, GRID + rank)

@@ -1,0 +1,43 @@
+"""Starting real processes, and finding the optional data sets."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the public data sets in ../shared are absent"
+)
+
+
+def mpirun():
+    found = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    return found or pytest.skip("mpirun is not installed")
+
+
+def python(*arguments, ranks=None, env=None, timeout=180, **options):
+    """Run Python, under mpirun if `ranks` is given. A hang fails the test."""
+    launcher = [mpirun(), "-n", str(ranks)] if ranks else []
+    return subprocess.run(
+        [*launcher, sys.executable, *map(str, arguments)],
+        env=os.environ | {"MPIEXEC_TIMEOUT": str(timeout)} | (env or {}),
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        timeout=timeout + 10,
+        **options,
+    )
+
+
+def assert_refused(done, *words):
+    """One line on standard error that names the cause, and exit status 2."""
+    assert done.returncode == 2, done.stderr
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("error: ")
+    for word in words:
+        assert str(word) in line
