@@ -1,0 +1,132 @@
+"""What the commands share: common flags, starting the ranks, errors and exit statuses.
+
+NumPy and MPI are imported only once the arguments are parsed, so that --help is quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from distbsca import __version__
+from distbsca.engine.result import Result
+from distbsca.errors import InputError, OutputError
+from distbsca.io.write import check_writable, printable, publish
+from distbsca.launcher import launched
+
+if TYPE_CHECKING:
+    from distbsca.parallel import Comm
+
+CONVERGED, FAILED, BAD_INPUT, SHORT = 0, 1, 2, 3
+Job = Callable[[argparse.Namespace, "Comm"], Result]
+
+
+class Parser(argparse.ArgumentParser):
+    """Speaks once, however many ranks run it."""
+
+    def __init__(self, problem: str, description: str) -> None:
+        super().__init__(
+            prog=f"python -m distbsca.{problem}",
+            description=description,
+            epilog="Exit status: 0 converged; 2 bad input or usage; 3 stopped short of the "
+            "tolerance, with results written; 1 anything else.",
+            allow_abbrev=False,  # a later flag would make today's abbreviation ambiguous
+        )
+
+    def add_common(self, *, tol: float, max_iter: int) -> None:
+        add = self.add_argument_group("every command").add_argument
+        add("--out", metavar="DIR", type=Path, help="folder for the results (default: write none)")
+        add("--tol", metavar="X", type=float, default=tol, help=f"relative gap (default: {tol:g})")
+        add("--max-iter", metavar="N", type=int, default=max_iter, help=f"default: {max_iter}")
+        add("--seed", metavar="N", type=int, default=0, help="for all random choices (default: 0)")
+        add("--simulate-ranks", metavar="N", type=int, help="run N logical ranks in one process")
+        add("--quiet", action="store_true", help="print only warnings and errors")
+        add("--version", action="version", version=f"distbsca {__version__}")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See --help")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launched()[1] == 0:
+            super()._print_message(message, file)
+
+
+def main(parser: Parser, job: Job, argv: Sequence[str] | None = None) -> int:
+    """Run `job` on every rank, and return the exit status."""
+    usage_error = None
+    try:
+        arguments = parser.parse_args(argv)
+    except InputError as error:
+        usage_error = error
+    from distbsca.parallel import simulate, world
+
+    rank = launched()[1]
+    try:
+        comm = world()
+        rank = comm.rank
+        with comm.together():
+            if usage_error:
+                raise usage_error
+        comm.require_same({f"--{k.replace('_', '-')}": v for k, v in vars(arguments).items()})
+        if arguments.simulate_ranks is None:
+            return _run(job, arguments, comm)
+        if comm.size > 1:
+            raise InputError("--simulate-ranks is for a single process. Start it without mpirun")
+        return simulate(arguments.simulate_ranks, partial(_run, job, arguments))[0]
+    except (InputError, OutputError) as error:
+        if rank == 0:
+            warn(f"error: {error}")
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except KeyboardInterrupt:
+        warn("interrupted")
+        return FAILED
+
+
+def _run(job: Job, arguments: argparse.Namespace, comm: Comm) -> int:
+    with comm._running():
+        with comm.together():
+            if comm.rank == 0 and arguments.out:
+                check_writable(arguments.out)
+        result = job(arguments, comm)
+        with comm.together():  # a launcher may end rank 0 as soon as another rank exits
+            if comm.rank == 0 and not result.converged:
+                warn(f"warning: {result.message}")
+            sys.stdout.flush()
+    return CONVERGED if result.converged else SHORT
+
+
+def warn(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def say(line: str = "") -> None:
+    """Print a line that may hold users' text, whatever the terminal's encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def describe(result: Result) -> str:
+    gap = "" if result.gap is None else f", relative duality gap {result.gap:.1e}"
+    ranks = "1 rank" if result.ranks == 1 else f"{result.ranks} ranks"
+    return (
+        f"{result.status.replace('_', ' ')}: objective {result.objective:.12g}{gap}, "
+        f"after {result.iterations} iterations and {result.seconds:.2f} s on {ranks}"
+    )
+
+
+def save(comm: Comm, folder: Path | None, write: Callable[[Path], None]) -> None:
+    """Let rank 0 write the results, atomically. If it cannot, all ranks raise."""
+    failure = None
+    with comm.together():
+        try:
+            if comm.rank == 0 and folder:
+                with publish(folder) as staging:
+                    write(staging)
+        except OSError as error:
+            failure = f"cannot write the results to {folder}: {error.strerror or error}"
+    if failure := comm.once(lambda: failure):
+        raise OutputError(f"{failure}. What the folder held before is unchanged")

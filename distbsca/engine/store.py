@@ -1,0 +1,81 @@
+"""`summary.json` and `history.csv`, which every problem's results have."""
+
+import csv
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from distbsca import __version__
+from distbsca.engine.result import Record, Result, Status
+from distbsca.errors import InputError
+from distbsca.io.write import SUMMARY, write_csv
+
+FORMAT_VERSION = 1
+_COLUMNS = ("iteration", "seconds", "objective", "gap", "step")
+
+
+def write_result(folder: Path, problem: str, result: Result, extra: Mapping[str, Any]) -> None:
+    details = list(result.history[-1].details)
+    write_csv(
+        folder / "history.csv",
+        [*_COLUMNS, *details],
+        (
+            [getattr(record, name) for name in _COLUMNS] + [record.details[n] for n in details]
+            for record in result.history
+        ),
+    )
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "distbsca_version": __version__,
+        "problem": problem,
+        "status": result.status,
+        "message": result.message,
+        "objective": result.objective,
+        "gap": result.gap,
+        "iterations": result.iterations,
+        "ranks": result.ranks,
+        "solve_seconds": result.seconds,
+        "parameters": dict(result.parameters),
+        **extra,
+    }
+    (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def read_result(folder: Path, problem: str) -> Result:
+    try:
+        summary = json.loads((folder / SUMMARY).read_text())
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has results of format {summary['format_version']}, and this release "
+                f"reads up to {FORMAT_VERSION}. Upgrade distbsca"
+            )
+        if summary["problem"] != problem:
+            raise InputError(f"{folder} has results of {summary['problem']!r}, not of {problem!r}")
+        with (folder / "history.csv").open(newline="") as file:
+            history = tuple(map(_record, csv.DictReader(file)))
+        if len(history) != summary["iterations"] + 1:
+            raise ValueError("history.csv does not have every iteration")
+        return Result(
+            status=Status(summary["status"]),
+            seconds=summary["solve_seconds"],
+            history=history,
+            **{
+                name: summary[name]
+                for name in ("message", "objective", "gap", "iterations", "ranks", "parameters")
+            },
+        )
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, csv.Error) as error:
+        raise InputError(f"the results in {folder} are damaged: {error!r}") from None
+
+
+def _record(row: dict[str, str]) -> Record:
+    numbers: dict[str, Any] = {
+        name: None if not text else int(text) if text.isdigit() else float(text)
+        for name, text in row.items()
+    }
+    return Record(**{name: numbers.pop(name) for name in _COLUMNS}, details=numbers)

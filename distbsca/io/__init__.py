@@ -1,0 +1,1 @@
+"""Readers and writers. Nothing here knows a solver or a rank."""
