@@ -1,0 +1,54 @@
+"""python -m distbsca.anomaly"""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from distbsca.anomaly.options import EXCHANGES, METHODS, RULES, Options
+from distbsca.engine import command
+from distbsca.engine.result import Result
+
+if TYPE_CHECKING:
+    from distbsca.parallel import Comm
+
+
+def parser() -> command.Parser:
+    parser = command.Parser(
+        "anomaly",
+        "Split link loads Y into normal traffic PQ and sparse flow anomalies DS, and prove the "
+        "split optimal. With no file, run a generated example and score the answer.",
+    )
+    add = parser.add_argument
+    add("loads", metavar="LOADS", nargs="?", help="link loads; links x time if they have no names")
+    add("--routing", metavar="FILE", help="links x flows (default: each link is its own flow)")
+    add = parser.add_argument_group("the solver").add_argument
+    add("--lam", metavar="X", type=float, help="weight of the low-rank term")
+    add("--mu", metavar="X", type=float, help="weight of the sparse term")
+    add("--rank", metavar="R", type=int, help="fix the rank of PQ (default: it adapts)")
+    add("--method", choices=METHODS, default=Options.method, help="default: %(default)s")
+    add("--blocks", metavar="K", type=int, default=Options.blocks,
+        help="time blocks of S for bsca (default: %(default)s)")  # fmt: skip
+    add("--rule", choices=RULES, default=Options.rule, help="bsca's order (default: %(default)s)")
+    add("--exchange", choices=EXCHANGES, default=Options.exchange,
+        help="gather D on every rank (transpose) or leave it spread (reduce)")  # fmt: skip
+    add("--start", metavar="svd|random|DIR", default="svd",
+        help="leading singular triplets (default), random factors, or earlier results")  # fmt: skip
+    parser.add_common(tol=Options.tol, max_iter=Options.max_iter)
+    return parser
+
+
+def _job(arguments: Namespace, comm: Comm) -> Result:
+    from distbsca.anomaly.job import run
+
+    return run(arguments, comm)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return command.main(parser(), _job, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

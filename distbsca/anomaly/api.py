@@ -1,0 +1,115 @@
+"""From arrays to a certified decomposition."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from distbsca.anomaly import prepare
+from distbsca.anomaly.bsca import Bsca
+from distbsca.anomaly.inexact import Inexact
+from distbsca.anomaly.method import AnomalyMethod
+from distbsca.anomaly.options import Options
+from distbsca.anomaly.results import Decomposition
+from distbsca.anomaly.stela import Stela
+from distbsca.engine import compiled, driver
+from distbsca.parallel.startup import as_comm
+
+_METHODS: dict[str, Callable[..., AnomalyMethod]] = {
+    "inexact": Inexact,
+    "stela": Stela,
+    "bsca": Bsca,
+}
+
+
+def solve(
+    Y: Any,
+    D: Any = None,
+    *,
+    lam: float | None = None,
+    mu: float | None = None,
+    rank: int | None = None,
+    method: str = Options.method,
+    blocks: int = Options.blocks,
+    rule: str = Options.rule,
+    exchange: str = Options.exchange,
+    tol: float = Options.tol,
+    max_iter: int = Options.max_iter,
+    start: "str | Decomposition | tuple[Any, Any, Any]" = "svd",
+    seed: int = Options.seed,
+    callback: driver.Callback | None = None,
+    comm: Any = None,
+) -> Decomposition:
+    """Minimise ½‖PQ + DS − Y‖² + (λ/2)(‖P‖² + ‖Q‖²) + μ‖S‖₁, and prove how well it was done.
+
+    Args:
+        Y: Links × time, with NaN for missing entries. With `comm`, this rank's rows; a rank may
+            have any number of them, or none.
+        D: The same links × flows, dense or SciPy sparse. None means the identity: robust PCA.
+        lam, mu: The weights λ and μ. One that is not given is set from the noise level of Y.
+        rank: The number of columns of P. By default it adapts.
+        method: "inexact", "stela" or "bsca".
+        blocks, rule: For "bsca", the number of time blocks of S, and "cyclic" or "random" order.
+        exchange: "transpose" gathers D on every rank, "reduce" leaves its rows where they are,
+            and "auto" gathers it unless it is large.
+        tol: Stop when the relative duality gap is at most this.
+        max_iter: Stop after this many sweeps in any case.
+        start: "svd", "random", an earlier result or a tuple (P, Q, S). P holds this rank's rows
+            or all of them. Each rank takes what it owns from the flows × time matrix S.
+        seed: For the start and for the random order.
+        callback: Called with each iteration's `Record`. A true return value, on any rank, stops.
+        comm: An mpi4py communicator or a `distbsca.parallel.Comm`. By default, this process alone.
+
+    Returns:
+        The result. Check its `status`: falling short of `tol` raises no error.
+
+    Raises:
+        InputError: On every rank, if any rank's input is bad or the ranks' options differ.
+    """
+    comm = as_comm(comm)
+    with comm._running():
+        started = time.perf_counter()
+        with comm.together():
+            options = Options(
+                lam=lam, mu=mu, rank=rank, method=method, blocks=blocks, rule=rule,
+                exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
+            )  # fmt: skip
+            driver.check_callback(callback)
+        comm.require_same(asdict(options))
+        data = prepare.check_data(comm, Y, D)
+        if isinstance(start, Decomposition):
+            start = start.P, start.Q, start.S
+        checked_start = prepare.check_start(comm, data, start, options.rank)
+
+        paused = time.perf_counter()
+        compiled.load(comm, *prepare.kernels(data, options))
+        started += time.perf_counter() - paused
+
+        problem = prepare.build(comm, data, options)
+        solver = _METHODS[method](problem, options, checked_start)
+        parameters = asdict(options) | {
+            "lam": problem.lam,
+            "mu": problem.mu,
+            "exchange": problem.exchange.name,
+            "blocks": len(problem.exchange.blocks),
+            "start": start if isinstance(start, str) else "given",
+        }
+        result = driver.run(
+            solver,
+            comm,
+            tol=options.tol,
+            max_iter=options.max_iter,
+            callback=callback,
+            started=started,
+            parameters=parameters,
+        )
+        state = solver.state
+        unused = (options.rank or len(state.Q)) - len(state.Q)
+        return Decomposition(
+            **vars(result),
+            P=np.pad(state.P, [(0, 0), (0, unused)]),
+            Q=np.pad(state.Q, [(0, unused), (0, 0)]),
+            S=problem.exchange.place_share(state.S),
+        )

@@ -1,0 +1,65 @@
+"""The command's work: read, deal out the rows, solve, write and report."""
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from distbsca.anomaly import example
+from distbsca.anomaly.api import solve
+from distbsca.anomaly.network import read_network
+from distbsca.anomaly.options import STARTS, Options
+from distbsca.anomaly.results import Decomposition, largest_first, load, write_files
+from distbsca.engine import command
+from distbsca.engine.progress import progress
+from distbsca.errors import InputError
+from distbsca.parallel import Comm
+from distbsca.parallel.layout import scatter_rows
+from distbsca.parallel.partition import split
+
+_SHOWN = 5
+
+
+def run(arguments: Namespace, comm: Comm) -> Decomposition:
+    options = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    network = truth = None
+    with comm.together():
+        Options(**options)
+        start: Any = arguments.start if arguments.start in STARTS else load(arguments.start)
+        if arguments.loads is None and arguments.routing is not None:
+            raise InputError("--routing needs a file of link loads too")
+        if comm.rank == 0 and arguments.loads is None:
+            network, truth = example.generate(arguments.seed)
+        elif comm.rank == 0:
+            network = read_network(arguments.loads, arguments.routing)
+    Y, D = (network.Y, network.D) if network else (None, None)
+    links, routed = comm.once(lambda: (Y.shape[0], D is not None))  # type: ignore[union-attr]
+    names = network.names if network else None
+    rows = split(links, comm.size)
+    Y, D = scatter_rows(comm, Y, rows), scatter_rows(comm, D, rows) if routed else None
+    del network
+
+    talk = comm.rank == 0 and not arguments.quiet
+    with progress(talk) as callback:
+        result = solve(Y, D, **options, start=start, callback=callback, comm=comm)
+    whole = result.gather(comm)
+    extra = {"inputs": {"loads": arguments.loads, "routing": arguments.routing}}
+    if whole and truth is not None:
+        extra["score"] = example.score(whole.S, truth)
+
+    def write(folder: Path) -> None:
+        assert whole and names
+        write_files(folder, whole, names, extra)
+
+    command.save(comm, arguments.out, write)
+    if talk and whole and names:
+        command.say(command.describe(whole))
+        command.say(f"rank {whole.history[-1].details['rank']}, {whole.S.nnz} nonzeros in S")
+        for flow, time, size in zip(
+            *(part[:_SHOWN] for part in largest_first(whole.S)), strict=True
+        ):
+            command.say(f"  {size:+11.4g}  flow {names.flows[flow]}  at {names.times[time]}")
+        if "score" in extra:
+            command.say(example.describe(extra["score"]))
+        command.say(f"results are in {arguments.out}" if arguments.out else "--out DIR keeps them")
+    return result

@@ -1,0 +1,123 @@
+"""Kernels that choose each time bin's working set and descend on its Gram matrix."""
+
+import numpy as np
+
+from distbsca.engine.compiled import inline, kernel
+
+
+@inline
+def _kth_largest(values: np.ndarray, count: int, k: int) -> float:
+    """Quickselect, which reorders `values[:count]`. NumPy's takes seconds to compile."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot, i, j = values[k - 1], low, high
+        while i <= j:
+            while values[i] > pivot:
+                i += 1
+            while values[j] < pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if j < k - 1:
+            low = i
+        if k - 1 < i:
+            high = j
+    return values[k - 1]
+
+
+@kernel(
+    "Tuple((i8[::1], i8[::1], f8[::1], f8[::1]))"
+    "(f8[:, ::1], f8[::1], i8[::1], i8[::1], f8[::1], f8, i8, i8)"
+)
+def choose(
+    pulls: np.ndarray,
+    norms: np.ndarray,
+    offsets: np.ndarray,
+    flows: np.ndarray,
+    values: np.ndarray,
+    mu: float,
+    newcomers: int,
+    largest: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Take each bin's nonzeros, and those zeros whose best response gains most.
+
+    `pulls` is DᵀR and `norms` holds the lengths of D's columns. A set grows by `newcomers` or
+    doubles, up to `largest`; nonzeros that would crowd it compete for their places too.
+    Returns the sets' offsets and flows, with the value of S and the pull at each.
+    """
+    times, n_flows = pulls.shape
+    room = min(times * min(largest, n_flows), 2 * flows.size + times * newcomers)
+    set_offsets, set_flows = np.zeros(times + 1, np.int64), np.empty(room, np.int64)
+    set_values, set_pulls = np.empty(room), np.empty(room)
+    s, found = np.zeros(n_flows), np.empty(n_flows, np.int64)
+    scores, scratch = np.empty(n_flows), np.empty(n_flows)
+    size = 0
+    for time in range(times):
+        pull, support = pulls[time], offsets[time + 1] - offsets[time]
+        for entry in range(offsets[time], offsets[time + 1]):
+            s[flows[entry]] = values[entry]
+        count = 0
+        for flow in range(n_flows):
+            found[count] = flow
+            count += (abs(pull[flow]) > mu) | (s[flow] != 0)
+        for i in range(count):
+            flow = found[i]
+            if s[flow] != 0 and (4 * support <= 3 * largest or norms[flow] == 0):
+                score = np.inf
+            else:
+                held = norms[flow] ** 2 * s[flow]
+                target = held + pull[flow]
+                score = abs(target - min(max(target, -mu), mu) - held) / norms[flow]
+            scores[i] = scratch[i] = score
+        places = min(count, largest, support + max(support, newcomers))
+        if places:
+            bar = _kth_largest(scratch, count, places) if places < count else -1.0
+            ties = places
+            for i in range(count):
+                ties -= scores[i] > bar
+            for i in range(count):
+                if scores[i] > bar or (scores[i] == bar and ties > 0):
+                    ties -= scores[i] == bar
+                    flow = found[i]
+                    set_flows[size], set_values[size], set_pulls[size] = flow, s[flow], pull[flow]
+                    size += 1
+        for entry in range(offsets[time], offsets[time + 1]):
+            s[flows[entry]] = 0.0
+        set_offsets[time + 1] = size
+    return set_offsets, set_flows[:size], set_values[:size], set_pulls[:size]
+
+
+@kernel("void(f8[::1], i8[::1], f8[::1], f8[::1], f8, i8, f8)")
+def descend(
+    grams: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    pulls: np.ndarray,
+    mu: float,
+    passes: int,
+    enough: float,
+) -> None:
+    """Coordinate descent on each set, in place, until a pass gains `enough` less than the first."""
+    base = 0
+    for time in range(offsets.size - 1):
+        s = values[offsets[time] : offsets[time + 1]]
+        pull = pulls[offsets[time] : offsets[time + 1]]
+        gram = grams[base : base + s.size * s.size].reshape(s.size, s.size)
+        base += s.size * s.size
+        first_gain = 0.0
+        for _ in range(passes):
+            gain = 0.0
+            for i in range(s.size):
+                curvature = gram[i, i]
+                target = curvature * s[i] + pull[i]
+                excess = target - min(max(target, -mu), mu)
+                new = excess / curvature if curvature > 0 else 0.0
+                move, s[i] = new - s[i], new
+                if move != 0:
+                    gain += curvature * move * move
+                    for j in range(s.size):
+                        pull[j] -= move * gram[i, j]
+            first_gain = max(first_gain, gain)
+            if gain <= enough * first_gain:
+                break

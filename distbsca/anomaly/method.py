@@ -1,0 +1,99 @@
+"""What the three methods share: the start, the objective, the certificate and the rank."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.anomaly.arrays import product
+from distbsca.anomaly.certificate import certify
+from distbsca.anomaly.exchange import Identity
+from distbsca.anomaly.options import Options
+from distbsca.anomaly.problem import Problem, State, objective
+from distbsca.anomaly.spectrum import FIRST_RANK, Tracker
+from distbsca.engine.driver import Certificate
+from distbsca.parallel.partition import width
+
+Start = tuple[np.ndarray, np.ndarray, Any]
+_START_ITERATIONS = 3
+_ADAPT_EVERY = 10
+
+
+class AnomalyMethod(ABC):
+    """An iterate that a subclass advances with `sweep`."""
+
+    keeps_S_sparse = False
+
+    def __init__(self, problem: Problem, options: Options, start: Start | str) -> None:
+        self.problem, self.options, self.sweeps = problem, options, 0
+        self.rng = np.random.default_rng(options.seed)
+        self.limit = min(options.rank or problem.shape[0], *problem.shape)
+        self.tracker = Tracker(problem, self.rng)
+        exchange = problem.exchange
+        if isinstance(start, str):
+            P, Q = self._random_start() if start == "random" else self._spectral_start()
+            S = sparse.csc_array((width(exchange.own_flows), exchange.own_times.size))
+        else:
+            P, Q, S = start[0], start[1], exchange.take_share(start[2])
+        if isinstance(exchange, Identity) or not self.keeps_S_sparse:
+            S = S.toarray(order="F")
+        Z = problem.Y if isinstance(start, str) else problem.without_anomalies(S)
+        self.state = State(P, Q, S, problem.residual(Z, P, Q))
+
+    @abstractmethod
+    def sweep(self) -> float:
+        """Advance by one iteration, and return the last step size."""
+
+    def _spectral_start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The leading singular triplets of Y, with each link's mean in its missing entries."""
+        Y, observed = self.problem.Y, self.problem.observed
+        if observed is not None:
+            means = Y.sum(axis=1) / np.maximum(1, observed.sum(axis=1))
+            Y = np.asfortranarray(np.where(observed, Y, means[:, None]))
+        Q = np.empty((0, Y.shape[1]))
+        rank, iterations = min(self.options.rank or FIRST_RANK, self.limit), 0
+        while iterations < _START_ITERATIONS:
+            before = len(Q)
+            P, Q = self.tracker.shrink(Y, Q, rank)
+            iterations = 1 if len(Q) > before else iterations + 1
+        return P, Q
+
+    def _random_start(self) -> tuple[np.ndarray, np.ndarray]:
+        """Gaussian factors whose product has about the size of Y, whatever the number of ranks."""
+        problem, rank = self.problem, min(self.options.rank or FIRST_RANK, self.limit)
+        links, times = problem.shape
+        (energy,) = problem.comm.sum(np.square(problem.Y).sum())
+        scale = (energy / (links * times * rank)) ** 0.25
+        P = self.rng.standard_normal((links, rank))[problem.exchange.rows[problem.comm.rank]]
+        return scale * P, scale * self.rng.standard_normal((rank, times))
+
+    def refit(self, Z: np.ndarray) -> None:
+        """Replace P and Q by the shrunk singular triplets of Z = Y − DS. The rank may change."""
+        problem, state = self.problem, self.state
+        filled = Z
+        if problem.observed is not None:  # filling with PQ gives an upper bound that is tight here
+            filled = product(state.P, state.Q)
+            np.copyto(filled, Z, where=problem.observed)
+        state.P, state.Q = self.tracker.shrink(filled, state.Q, self.limit)
+        state.R = problem.residual(Z, state.P, state.Q)
+
+    def adapt_rank(self) -> None:
+        """For the published methods, which cannot change the rank: refit now and then."""
+        self.sweeps += 1
+        if self.sweeps % _ADAPT_EVERY == 0 and not self._rank_is_used_up():
+            self.refit(self.problem.without_anomalies(self.state.S))
+
+    def _rank_is_used_up(self) -> bool:
+        Q = self.state.Q
+        if self.options.rank is None or len(Q) < self.limit:
+            return False
+        return self.problem.comm.once(lambda: np.linalg.matrix_rank(Q, rtol=1e-6) >= self.limit)
+
+    def measure(self) -> tuple[float, Mapping[str, float]]:
+        value, nonzeros = objective(self.problem, self.state)
+        return value, {"rank": len(self.state.Q), "nonzeros": nonzeros}
+
+    def certify(self, tol: float) -> Certificate:
+        return certify(self.problem, self.state, tol, self._rank_is_used_up())

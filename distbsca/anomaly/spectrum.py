@@ -1,0 +1,71 @@
+"""The leading singular triplets, shrunk by λ: the start, and the way that the rank adapts."""
+
+import numpy as np
+
+from distbsca.anomaly.arrays import product
+from distbsca.anomaly.problem import Problem
+from distbsca.parallel import Comm
+
+FIRST_RANK = 10  # a higher start lets the anomalies leak into PQ
+_SPARE = 6
+
+
+class Tracker:
+    """Subspace iteration, carried on from sweep to sweep.
+
+    Beside the rows of Q it follows a few spare directions. One whose singular value rises above
+    λ joins P and Q, and a component whose value falls below λ leaves them.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        self.spare = np.empty((0, problem.shape[1]))
+
+    def shrink(self, Z: np.ndarray, Q: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return balanced P and Q, of rank up to `most`, for ½‖Z − PQ‖² + (λ/2)(‖P‖² + ‖Q‖²).
+
+        They are optimal among all with columns in the span of Z[Q; spare]ᵀ. That span holds the
+        best response (31a), so this gains at least as much as exact updates of P and then Q.
+        """
+        comm = self.problem.comm
+        size = len(Q) or min(most, FIRST_RANK)
+        size = max(len(Q), min(size + max(_SPARE, size // 3), *self.problem.shape))
+        basis = np.vstack([Q, self.spare[: size - len(Q)]])
+        fresh = self.rng.standard_normal((size - len(basis), basis.shape[1]))
+        U = orthonormalise(comm, product(Z, np.vstack([basis, fresh]).T))
+        (B,) = comm.sum(U.T @ Z)
+        W, values = comm.once(lambda: _left_singular(B))
+        rank = min(most, int(np.count_nonzero(values > self.problem.lam)))
+        alive = int(np.count_nonzero(values > 1e-14 * values.max(initial=0)))
+        rank = min(rank, alive)
+        V = (W[:, :alive] / values[:alive]).T @ B
+        root = np.sqrt(values[:rank] - self.problem.lam)
+        self.spare = V[rank:]
+        return U @ (W[:, :rank] * root), root[:, None] * V[:rank]
+
+
+def orthonormalise(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """The local rows of an orthonormal basis for a matrix's columns, by two levels of QR."""
+    basis, triangle = np.linalg.qr(local)
+    if comm.size == 1:
+        return basis
+    pieces = None
+    if triangles := comm.gather(triangle):
+        ends = np.cumsum([len(piece) for piece in triangles])
+        pieces = np.split(np.linalg.qr(np.vstack(triangles))[0], ends[:-1])
+    return basis @ comm.scatter(pieces)
+
+
+def _left_singular(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors and the singular values of a wide matrix.
+
+    The rows of B differ much in length but are nearly orthogonal. Scaling them first keeps the
+    small values, which the plain Gram matrix would lose.
+    """
+    gram = B @ B.T
+    lengths = np.sqrt(np.diag(gram))
+    safe = np.where(lengths > 0, lengths, 1)
+    values, vectors = np.linalg.eigh(gram / safe / safe[:, None])
+    factor = lengths[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    W, singular, _ = np.linalg.svd(factor)
+    return W, singular
