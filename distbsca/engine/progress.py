@@ -1,5 +1,6 @@
 """Progress on standard error: one live line on a terminal, plain lines in a log."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ def progress(visible: bool) -> Iterator[Callable[[Record], None] | None]:
     """Yield a callback for the driver, or None."""
     if not visible:
         yield None
-    elif sys.stderr.isatty():
+    elif sys.stderr.isatty() or os.environ.get("DISTBSCA_TERMINAL") == "1":
         with _live_line() as show:
             yield show
     else:

@@ -4,6 +4,7 @@ import os
 import pty
 import subprocess
 import sys
+import termios
 
 import numpy as np
 import pytest
@@ -108,6 +109,8 @@ def test_ranks_started_with_different_options_are_refused(files):
 
 def test_a_terminal_gets_one_live_line(files):
     ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    os.set_blocking(ours, False)
     line = [sys.executable, "-m", "distbsca.anomaly", *GOOD]
     subprocess.run(line, stderr=theirs, stdout=subprocess.DEVNULL, check=True, timeout=90)
     shown = os.read(ours, 1 << 16)

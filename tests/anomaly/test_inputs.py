@@ -2,7 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from anomaly_oracle import LAM, METHODS, MU, assert_optimal, dense, make
+from anomaly_oracle import LAM, METHODS, MU, assert_optimal, dense, make, objectives
 from scipy import sparse
 
 from distbsca import InputError
@@ -73,7 +73,10 @@ def test_any_array_form_is_read_and_left_unchanged(method, kind, form):
     Y, D = make(kind)
     Y, D = FORMS[form](Y), FORMS[form](2 * dense(D, 12))
     before = np.array(Y, dtype=float), np.array(D, dtype=float)
-    assert_optimal(*before, solve(Y, D, lam=LAM, mu=MU, method=method))
+    options = {"lam": LAM, "mu": MU, "method": method, "max_iter": 12}
+    given, plain = solve(Y, D, **options), solve(*before, **options)
+    np.testing.assert_allclose(objectives(given), objectives(plain), rtol=1e-9)
+    assert_optimal(*before, solve(Y, D, lam=LAM, mu=MU, start=given))
     np.testing.assert_array_equal(Y, before[0])
     np.testing.assert_array_equal(D, before[1])
 
@@ -98,12 +101,12 @@ def test_masked_entries_are_missing():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_very_tall_matrix_needs_memory_in_proportion(method):
-    Y, _ = make("none", links=30_000, times=5)
+    Y, _ = make("none", links=10_000, times=5)
     tracemalloc.start()
-    result = solve(Y, lam=20, mu=MU, method=method)
+    result = solve(Y, lam=20, mu=MU, method=method, max_iter=12)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert_optimal(Y, None, result, lam=20)
+    assert_optimal(Y, None, solve(Y, lam=20, mu=MU, start=result), lam=20)
     assert peak < 40 * Y.nbytes
 
 

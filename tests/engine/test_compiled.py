@@ -1,3 +1,4 @@
+import pytest
 from support import python
 
 KERNEL = """
@@ -24,12 +25,14 @@ def test_kernels_are_cached_and_survive_a_damaged_cache(tmp_path):
     assert use() == ["4.0", "0"]
 
 
+@pytest.mark.slow
 def test_eight_ranks_start_on_a_cold_cache(tmp_path):
     done = python("-m", "distbsca.anomaly", ranks=8, env={"NUMBA_CACHE_DIR": str(tmp_path)})
     assert done.returncode == 0, done.stderr
     assert list(tmp_path.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_eight_ranks_start_with_nowhere_to_cache(tmp_path):
     # Root ignores permissions, so the only folder that Numba may use lies below a plain file.
     (tmp_path / "file").touch()

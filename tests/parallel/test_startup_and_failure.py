@@ -37,10 +37,10 @@ def test_cores_are_divided_among_the_ranks_that_may_use_them(monkeypatch):
 @pytest.mark.parametrize("chosen", ["", "2"])
 def test_a_solve_shares_cores_unless_the_user_chose_threads(chosen):
     program = """
-import numpy, threadpoolctl
+import os, numpy, threadpoolctl
 from distbsca import anomaly, parallel
 def look(record):
-    print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()), end=" ")
+    os.write(1, b"%d " % max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 anomaly.solve(numpy.eye(3), lam=1, mu=1, max_iter=0, callback=look, comm=parallel.world())
 """
     usable = len(cores.usable_cores())
@@ -73,7 +73,7 @@ def test_a_batch_scripts_task_count_is_no_reason_to_refuse():
     "fault",
     [
         "1 / 0",
-        "callback = lambda record: 1 / (record.iteration - 1)",
+        "callback = lambda record: 1 / 0",
         "inexact.Inexact.sweep = lambda self: 1 / 0",
     ],
 )

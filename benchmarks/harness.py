@@ -1,0 +1,79 @@
+"""What the benchmarks share: the public data, timed child processes and tables."""
+
+import importlib.util
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from distbsca.parallel.cores import THREAD_VARIABLES, usable_cores
+
+SHARED = Path(__file__).resolve().parent.parent.parent / "shared"
+
+
+def check(name):
+    """A module of ../shared/checks."""
+    path = SHARED / "checks" / f"{name}.py"
+    if not path.exists():
+        sys.exit(f"error: this benchmark needs {path}")
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@dataclass(frozen=True)
+class Run:
+    output: str
+    seconds: float
+    megabytes: float
+    """The peak resident memory of the largest process."""
+
+
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_MEASURE = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[2:])
+open(sys.argv[1], "w").write(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))
+sys.exit(status)
+"""
+
+
+def python(*arguments, ranks=1, threads=1, env=None, statuses=(0,)):
+    """Run Python in a process of its own, or under mpirun."""
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", ranks] if ranks > 1 else []
+    env = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads)) | (env or {})
+    with tempfile.NamedTemporaryFile("r") as peak:
+        line = [sys.executable, "-S", "-c", _MEASURE, peak.name, *launcher, sys.executable]
+        started = time.perf_counter()
+        done = subprocess.run(
+            [*map(str, [*line, *arguments])], env=env, capture_output=True, text=True
+        )
+        seconds = time.perf_counter() - started
+        if done.returncode not in statuses:
+            sys.exit(f"{arguments} ended with status {done.returncode}:\n{done.stderr}")
+        return Run(done.stdout, seconds, int(peak.read()) * 1024 / 1e6)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {len(usable_cores())} cores"
+
+
+def table(*header):
+    """Print a Markdown header, and return the function that prints a row."""
+
+    def row(*cells):
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print("| " + " | ".join(texts) + " |", flush=True)
+
+    print()
+    row(*header)
+    row(*["---"] * len(header))
+    return row
