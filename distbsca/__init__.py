@@ -1,7 +1,8 @@
 """Sparse and low-rank problems solved across MPI ranks by successive convex approximation."""
 
+from distbsca.engine.options import Checkpoint
 from distbsca.engine.result import Record, Result, Status
-from distbsca.errors import InputError, RankError
+from distbsca.errors import Checkpointed, InputError, RankError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "RankError", "Record", "Result", "Status"]
+__all__ = ["Checkpoint", "Checkpointed", "InputError", "RankError", "Record", "Result", "Status"]

@@ -11,3 +11,12 @@ class RankError(RuntimeError):
 
 class OutputError(RuntimeError):
     """A command could not write its files. Every rank raises it."""
+
+
+class Checkpointed(SystemExit):
+    """USR1 or TERM arrived and the state is saved. Left uncaught, it ends the process with 75."""
+
+    STATUS = 75
+
+    def __init__(self) -> None:
+        super().__init__(self.STATUS)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from distbsca.anomaly.options import Options
 from distbsca.anomaly.results import Decomposition
 from distbsca.anomaly.stela import Stela
 from distbsca.engine import compiled, driver
+from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_callback
 from distbsca.parallel.startup import as_comm
 
 _METHODS: dict[str, Callable[..., AnomalyMethod]] = {
@@ -39,7 +41,8 @@ def solve(
     max_iter: int = Options.max_iter,
     start: "str | Decomposition | tuple[Any, Any, Any]" = "svd",
     seed: int = Options.seed,
-    callback: driver.Callback | None = None,
+    callback: Callback | None = None,
+    checkpoint: str | Path | Checkpoint | None = None,
     comm: Any = None,
 ) -> Decomposition:
     """Minimise ½‖PQ + DS − Y‖² + (λ/2)(‖P‖² + ‖Q‖²) + μ‖S‖₁, and prove how well it was done.
@@ -60,6 +63,7 @@ def solve(
             or all of them. Each rank takes what it owns from the flows × time matrix S.
         seed: For the start and for the random order.
         callback: Called with each iteration's `Record`. A true return value, on any rank, stops.
+        checkpoint: A folder to save the state in and to resume from.
         comm: An mpi4py communicator or a `distbsca.parallel.Comm`. By default, this process alone.
 
     Returns:
@@ -76,8 +80,9 @@ def solve(
                 lam=lam, mu=mu, rank=rank, method=method, blocks=blocks, rule=rule,
                 exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
             )  # fmt: skip
-            driver.check_callback(callback)
-        comm.require_same(asdict(options))
+            check_callback(callback)
+            checkpoint = as_checkpoint(checkpoint)
+        comm.require_same(asdict(options) | {"checkpoint": checkpoint})
         data = prepare.check_data(comm, Y, D)
         if isinstance(start, Decomposition):
             start = start.P, start.Q, start.S
@@ -104,6 +109,7 @@ def solve(
             callback=callback,
             started=started,
             parameters=parameters,
+            checkpoints=prepare.checkpoints(comm, checkpoint, data, parameters),
         )
         state = solver.state
         unused = (options.rank or len(state.Q)) - len(state.Q)

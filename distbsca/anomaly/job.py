@@ -41,7 +41,15 @@ def run(arguments: Namespace, comm: Comm) -> Decomposition:
 
     talk = comm.rank == 0 and not arguments.quiet
     with progress(talk) as callback:
-        result = solve(Y, D, **options, start=start, callback=callback, comm=comm)
+        result = solve(
+            Y,
+            D,
+            **options,
+            start=start,
+            callback=callback,
+            checkpoint=arguments.checkpoint,
+            comm=comm,
+        )
     whole = result.gather(comm)
     extra = {"inputs": {"loads": arguments.loads, "routing": arguments.routing}}
     if whole and truth is not None:

@@ -13,8 +13,10 @@ from distbsca.anomaly.exchange import Identity
 from distbsca.anomaly.options import Options
 from distbsca.anomaly.problem import Problem, State, objective
 from distbsca.anomaly.spectrum import FIRST_RANK, Tracker
+from distbsca.engine.archive import Saved
 from distbsca.engine.driver import Certificate
 from distbsca.parallel.partition import width
+from distbsca.parallel.piece import Piece
 
 Start = tuple[np.ndarray, np.ndarray, Any]
 _START_ITERATIONS = 3
@@ -34,13 +36,32 @@ class AnomalyMethod(ABC):
         exchange = problem.exchange
         if isinstance(start, str):
             P, Q = self._random_start() if start == "random" else self._spectral_start()
-            S = sparse.csc_array((width(exchange.own_flows), exchange.own_times.size))
+            S = self._held(sparse.csc_array((width(exchange.own_flows), exchange.own_times.size)))
+            self.state = State(P, Q, S, problem.residual(problem.Y, P, Q))
         else:
-            P, Q, S = start[0], start[1], exchange.take_share(start[2])
-        if isinstance(exchange, Identity) or not self.keeps_S_sparse:
-            S = S.toarray(order="F")
-        Z = problem.Y if isinstance(start, str) else problem.without_anomalies(S)
-        self.state = State(P, Q, S, problem.residual(Z, P, Q))
+            self._move_to(start[0], start[1], exchange.take_share(start[2]))
+
+    def _held(self, S: sparse.csc_array) -> Any:
+        dense = isinstance(self.problem.exchange, Identity) or not self.keeps_S_sparse
+        return S.toarray(order="F") if dense else S
+
+    def _move_to(self, P: np.ndarray, Q: np.ndarray, share: sparse.csc_array) -> None:
+        S = self._held(share)
+        self.state = State(P, Q, S, self.problem.residual(self.problem.without_anomalies(S), P, Q))
+
+    def snapshot(self) -> Mapping[str, Piece]:
+        state, comm, exchange = self.state, self.problem.comm, self.problem.exchange
+        share = sparse.csc_array(state.S)
+        return {
+            "P": Piece.at(state.P, (self.problem.shape[0], len(state.Q)), exchange.rows[comm.rank]),
+            "Q": Piece.replicated(state.Q, comm),
+            "S": Piece.at(share, exchange.shape, exchange.own_flows, exchange.own_times),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        exchange = self.problem.exchange
+        P, Q = saved.take("P", exchange.rows[self.problem.comm.rank]), saved.take("Q")
+        self._move_to(P, Q, saved.take("S", exchange.own_flows, exchange.own_times))
 
     @abstractmethod
     def sweep(self) -> float:

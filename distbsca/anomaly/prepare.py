@@ -13,10 +13,13 @@ from distbsca.anomaly.options import STARTS, Options
 from distbsca.anomaly.problem import Problem
 from distbsca.anomaly.weights import noise_weights
 from distbsca.engine import checks
+from distbsca.engine.checkpoints import Checkpoints
 from distbsca.engine.inputs import as_matrix, check_magnitude, inspect
+from distbsca.engine.options import Checkpoint
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
 from distbsca.parallel.partition import stack, width
+from distbsca.parallel.piece import Piece
 
 _SPARSE_DENSITY = 0.2  # D is held sparse below this, however it was passed
 _GATHER_BYTES = 1 << 28  # "auto" gathers a D of up to this size
@@ -132,6 +135,20 @@ def kernels(data: Data, options: Options) -> list[str]:
         if not sparse.issparse(data.D) or _exchange_name(data, options) == "reduce":
             names.append("working_set")
     return [f"distbsca.anomaly.kernels.{name}" for name in names]
+
+
+def checkpoints(
+    comm: Comm, settings: Checkpoint | None, data: Data, parameters: dict[str, Any]
+) -> Checkpoints | None:
+    if settings is None:
+        return None
+    links, own = data.rows[-1].stop, data.rows[comm.rank]
+    pieces = {
+        name: None if matrix is None else Piece.at(matrix, (links, matrix.shape[1]), own)
+        for name, matrix in (("Y (the loads)", data.Y), ("D (the routing)", data.D))
+    }
+    options = {name: parameters[name] for name in ("lam", "mu", "rank", "method")}
+    return Checkpoints(comm, settings, "anomaly", pieces, options)
 
 
 def build(comm: Comm, data: Data, options: Options) -> Problem:

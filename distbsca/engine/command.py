@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from distbsca import __version__
+from distbsca.engine import signals
+from distbsca.engine.options import Checkpoint
 from distbsca.engine.result import Result
-from distbsca.errors import InputError, OutputError
-from distbsca.io.write import check_writable, printable, publish
+from distbsca.errors import Checkpointed, InputError, OutputError
+from distbsca.io.write import check_writable, printable, publish, warn
 from distbsca.launcher import launched
 
 if TYPE_CHECKING:
@@ -33,16 +35,23 @@ class Parser(argparse.ArgumentParser):
             prog=f"python -m distbsca.{problem}",
             description=description,
             epilog="Exit status: 0 converged; 2 bad input or usage; 3 stopped short of the "
-            "tolerance, with results written; 1 anything else.",
+            "tolerance, with results written; 75 checkpointed on a signal; 1 anything else.",
             allow_abbrev=False,  # a later flag would make today's abbreviation ambiguous
         )
 
     def add_common(self, *, tol: float, max_iter: int) -> None:
         add = self.add_argument_group("every command").add_argument
         add("--out", metavar="DIR", type=Path, help="folder for the results (default: write none)")
-        add("--tol", metavar="X", type=float, default=tol, help=f"relative gap (default: {tol:g})")
+        add("--tol", metavar="X", type=float, default=tol, help=f"accuracy (default: {tol:g})")
         add("--max-iter", metavar="N", type=int, default=max_iter, help=f"default: {max_iter}")
         add("--seed", metavar="N", type=int, default=0, help="for all random choices (default: 0)")
+        add(
+            "--checkpoint",
+            metavar="DIR",
+            type=Path,
+            help="save the state there, and resume from it",
+        )
+        add("--checkpoint-every", metavar="SECONDS", type=float, help="default: a minute or more")
         add("--simulate-ranks", metavar="N", type=int, help="run N logical ranks in one process")
         add("--quiet", action="store_true", help="print only warnings and errors")
         add("--version", action="version", version=f"distbsca {__version__}")
@@ -56,12 +65,25 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(parser: Parser, job: Job, argv: Sequence[str] | None = None) -> int:
-    """Run `job` on every rank, and return the exit status."""
-    usage_error = None
+    """Run `job` on every rank, and return the exit status.
+
+    The job finds a `Checkpoint`, or None, in `arguments.checkpoint`.
+    """
+    arguments, usage_error = argparse.Namespace(checkpoint=None), None
     try:
         arguments = parser.parse_args(argv)
+        every = vars(arguments).pop("checkpoint_every")
+        if arguments.checkpoint:
+            arguments.checkpoint = Checkpoint(arguments.checkpoint, every)
+        elif every is not None:
+            raise InputError("--checkpoint-every needs --checkpoint DIR too")
     except InputError as error:
         usage_error = error
+    with signals.watch(checkpoint=bool(arguments.checkpoint), interrupt=True):
+        return _start(job, arguments, usage_error)
+
+
+def _start(job: Job, arguments: argparse.Namespace, usage_error: InputError | None) -> int:
     from distbsca.parallel import simulate, world
 
     rank = launched()[1]
@@ -81,6 +103,8 @@ def main(parser: Parser, job: Job, argv: Sequence[str] | None = None) -> int:
         if rank == 0:
             warn(f"error: {error}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except Checkpointed:
+        return Checkpointed.STATUS
     except KeyboardInterrupt:
         warn("interrupted")
         return FAILED
@@ -99,10 +123,6 @@ def _run(job: Job, arguments: argparse.Namespace, comm: Comm) -> int:
     return CONVERGED if result.converged else SHORT
 
 
-def warn(line: str) -> None:
-    print(printable(line), file=sys.stderr, flush=True)
-
-
 def say(line: str = "") -> None:
     """Print a line that may hold users' text, whatever the terminal's encoding."""
     encoding = sys.stdout.encoding or "utf-8"
@@ -111,6 +131,7 @@ def say(line: str = "") -> None:
 
 def describe(result: Result) -> str:
     gap = "" if result.gap is None else f", relative duality gap {result.gap:.1e}"
+    gap += "" if result.stationarity is None else f", stationarity {result.stationarity:.1e}"
     ranks = "1 rank" if result.ranks == 1 else f"{result.ranks} ranks"
     return (
         f"{result.status.replace('_', ' ')}: objective {result.objective:.12g}{gap}, "

@@ -1,18 +1,21 @@
-"""The one loop. A method advances its state; the driver owns stopping, history and callbacks."""
+"""The one loop. A method advances its state; the driver owns stopping, history and checkpoints."""
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
+from distbsca.engine import signals
+from distbsca.engine.archive import Saved
+from distbsca.engine.checkpoints import Checkpoints
+from distbsca.engine.options import Callback
 from distbsca.engine.result import Record, Result, Status
-from distbsca.errors import InputError
+from distbsca.engine.stopping import Schedule, fall, stalled
+from distbsca.errors import Checkpointed
+from distbsca.io.write import warn
 from distbsca.parallel import Comm
-
-Callback = Callable[[Record], object]
-_ROUNDING = 1e-14  # a relative fall in the objective that is no longer progress
-_PATIENCE = 100  # iterations without progress before a solve counts as stalled
+from distbsca.parallel.piece import Piece
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,13 @@ class Certificate:
     gap: float
     obstacle: tuple[Status, str] | None = None
     """Why no further sweep can close the gap, where that is so."""
+    proven: bool = True
+    """False if `gap` is no duality gap, and only measures stationarity."""
+
+    def measures(self) -> dict[str, Any]:
+        if self.proven:
+            return {"gap": self.gap, "stationarity": None}
+        return {"gap": None, "stationarity": self.gap}
 
 
 class Method(Protocol):
@@ -36,36 +46,11 @@ class Method(Protocol):
     def certify(self, tol: float) -> Certificate:
         """Bound the distance to the optimum, without moving the iterate."""
 
+    def snapshot(self) -> Mapping[str, Piece]:
+        """This rank's part of each variable that a resumed solve needs."""
 
-class _Schedule:
-    """Decide when a certificate, which can cost more than a sweep, is worth computing.
-
-    It depends on objectives and gaps alone, never on time, so all ranks agree and runs repeat.
-    """
-
-    def __init__(self, tol: float) -> None:
-        self.tol = tol
-        self.due = 0
-        self.last: tuple[int, float] | None = None
-
-    def wants(self, iteration: int, fall: float) -> bool:
-        """While a sweep still gains more than `tol`, the gap is rarely below it."""
-        if iteration >= 32 and iteration.bit_count() == 1:
-            return True  # lets the user watch a slow solve
-        return fall <= self.tol and iteration >= self.due
-
-    def note(self, iteration: int, gap: float) -> None:
-        """Come back when the gap, falling at its recent rate, should be nearly there."""
-        wait = max(2, iteration // 3)
-        if self.last and self.tol < gap < self.last[1]:
-            rate = math.log(self.last[1] / gap) / (iteration - self.last[0])
-            wait = min(wait, math.ceil(math.log(gap / self.tol) / rate))
-        self.due, self.last = iteration + wait, (iteration, gap)
-
-
-def check_callback(callback: object) -> None:
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one Record, not {callback!r}")
+    def restore(self, saved: Saved) -> None:
+        """Go on from a snapshot, which any number of ranks may have written."""
 
 
 def run(
@@ -77,93 +62,119 @@ def run(
     callback: Callback | None,
     started: float,
     parameters: Mapping[str, Any],
+    checkpoints: Checkpoints | None = None,
+    eager: bool = False,
 ) -> Result:
-    """Sweep until the gap is at most `tol`. `started` is the `perf_counter` of second zero."""
-    listening = any(comm.collect(callback is not None))
-    schedule = _Schedule(tol)
+    """Sweep until the gap is at most `tol`. `started` is the `perf_counter` of second zero.
+
+    `eager` says that the certificate is cheap enough for every iteration.
+    """
     history: list[Record] = []
     step = None
-    while True:
-        iteration = len(history)
-        objective, details = method.measure()
-        if not math.isfinite(objective):
-            raise FloatingPointError(f"the objective is {objective} in iteration {iteration}")
-        fall = _fall(history[-1].objective, objective) if history else math.inf
-        certificate = None
-        if iteration == max_iter or schedule.wants(iteration, fall):
-            certificate = method.certify(tol)
-            schedule.note(iteration, certificate.gap)
-        record = Record(
-            iteration=iteration,
-            seconds=time.perf_counter() - started,
-            objective=objective,
-            gap=certificate.gap if certificate else None,
-            step=step,
-            details=details,
-        )
-        history.append(record)
-        stopped = listening and _ask(comm, callback, record)
-        if stopped and not certificate:
-            certificate = method.certify(tol)
-        if certificate and (ending := _ending(certificate, history, tol, max_iter, stopped)):
-            return Result(
-                status=ending[0],
-                message=ending[1],
-                objective=objective,
-                gap=certificate.gap,
-                iterations=iteration,
+    if checkpoints and (latest := checkpoints.latest()):
+        method.restore(latest[0])
+        *history, last = latest[1]
+        step, started = last.step, started - last.seconds
+    resumed = len(history)
+    schedule = Schedule(tol)
+    with signals.watch(checkpoint=checkpoints is not None):
+        signals.flags.solving = True
+        listening = any(comm.collect(bool(callback or checkpoints or signals.flags.watching)))
+        while True:
+            iteration = len(history)
+            objective, details = method.measure()
+            if not math.isfinite(objective):
+                raise FloatingPointError(f"the objective is {objective} in iteration {iteration}")
+            gain = fall(history[-1].objective, objective) if history else math.inf
+            certificate = None
+            if eager or iteration >= max_iter or schedule.wants(iteration, gain):
+                certificate = method.certify(tol)
+                schedule.note(iteration, certificate.gap)
+            record = Record(
+                iteration=iteration,
                 seconds=time.perf_counter() - started,
-                ranks=comm.size,
-                parameters=parameters,
-                history=tuple(history),
+                objective=objective,
+                step=step,
+                details=details,
+                **(certificate.measures() if certificate else {}),
             )
-        step = method.sweep()
+            history.append(record)
+            asked = _ask(comm, callback, checkpoints, record) if listening else _Requests()
+            if asked.stopper and not certificate:
+                certificate = method.certify(tol)
+            ending = certificate and _ending(certificate, history, tol, max_iter, asked.stopper)
+            seconds = time.perf_counter() - started
+            if checkpoints and asked.leave and not ending:
+                _leave(comm, checkpoints.save(method.snapshot(), history))
+            if checkpoints and iteration > resumed and (ending or asked.save):
+                checkpoints.save(method.snapshot(), history)
+            if certificate and ending:
+                return Result(
+                    status=ending[0],
+                    message=ending[1],
+                    objective=objective,
+                    **certificate.measures(),
+                    iterations=iteration,
+                    seconds=seconds,
+                    ranks=comm.size,
+                    parameters=parameters,
+                    history=tuple(history),
+                )
+            step = method.sweep()
 
 
-def _fall(before: float, after: float) -> float:
-    return (before - after) / abs(before) if before else 0.0
+@dataclass(frozen=True)
+class _Requests:
+    """What any rank asks of the loop."""
+
+    stopper: str = ""
+    save: bool = False
+    leave: bool = False
 
 
-def _ask(comm: Comm, callback: Callback | None, record: Record) -> bool:
-    """Call each rank's callback. One that returns a true value stops all; an error reaches all."""
+def _ask(
+    comm: Comm, callback: Callback | None, checkpoints: Checkpoints | None, record: Record
+) -> _Requests:
+    """Call each rank's callback, and pool its answer with the signals and the clock."""
     stop, error = False, None
     try:
         stop = bool(callback and callback(record))
     except Exception as caught:
         error = caught
-    stops, errors = comm.sum(stop, error is not None)
-    if errors:
+    flags, due = signals.flags, bool(checkpoints and checkpoints.due())
+    stop, interrupt, save, leave, failed = comm.max(
+        [stop, flags.interrupt, due, flags.checkpoint, error is not None]
+    )
+    if failed:
         with comm.together():
             if error:
                 raise error
-    return bool(stops)
+    return _Requests("Ctrl-C" if interrupt else "the callback" if stop else "", save, leave)
+
+
+def _leave(comm: Comm, path: object) -> NoReturn:
+    with comm.together():  # a launcher may end rank 0 as soon as another rank exits
+        if comm.rank == 0:
+            warn(f"signalled: the state is in {path}. Run the same command again to resume")
+    raise Checkpointed
 
 
 def _ending(
-    certificate: Certificate, history: list[Record], tol: float, max_iter: int, stopped: bool
+    certificate: Certificate, history: list[Record], tol: float, max_iter: int, stopper: str
 ) -> tuple[Status, str] | None:
-    gap, iteration = certificate.gap, history[-1].iteration
+    gap = certificate.gap
     if gap <= tol:
-        return Status.CONVERGED, f"the objective is within {gap:.1e} of the optimum"
+        if certificate.proven:
+            return Status.CONVERGED, f"the objective is within {gap:.1e} of the optimum"
+        return Status.CONVERGED, f"the point is stationary to within {gap:.1e}"
     if certificate.obstacle:
         return certificate.obstacle
-    short = f"with a gap of {gap:.1e}, above the tolerance {tol:g}"
-    if stopped:
-        return Status.STOPPED, f"the callback stopped the solve {short}"
-    if iteration == max_iter:
+    measure = "gap" if certificate.proven else "stationarity"
+    short = f"with a {measure} of {gap:.1e}, above the tolerance {tol:g}"
+    if stopper:
+        return Status.STOPPED, f"{stopper} stopped the solve {short}"
+    if history[-1].iteration >= max_iter:
         return Status.ITERATION_LIMIT, f"reached the limit of {max_iter} iterations {short}"
-    if _stalled(history):
+    if stalled(history):
         return Status.STALLED, f"rounding errors halted progress {short}"
     return None
-
-
-def _stalled(history: list[Record]) -> bool:
-    """Whether neither the objective nor the gap improved in the later half of the run."""
-    half = len(history) // 2
-    if half < _PATIENCE or _fall(history[half].objective, history[-1].objective) > _ROUNDING:
-        return False
-    early, late = (
-        min((record.gap for record in part if record.gap is not None), default=math.inf)
-        for part in (history[:half], history[half:])
-    )
-    return late > 0.9 * early

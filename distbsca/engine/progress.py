@@ -10,9 +10,13 @@ from distbsca.engine.result import Record
 _LOG_SECONDS = 5.0
 
 
-def _describe(record: Record, gap: float | None) -> str:
-    parts = [f"iteration {record.iteration}", f"objective {record.objective:.10g}"]
-    parts += [] if gap is None else [f"gap {gap:.1e}"]
+def _distance(record: Record) -> list[str]:
+    measures = {"gap": record.gap, "stationarity": record.stationarity}
+    return [f"{name} {value:.1e}" for name, value in measures.items() if value is not None]
+
+
+def _describe(record: Record, distance: list[str]) -> str:
+    parts = [f"iteration {record.iteration}", f"objective {record.objective:.10g}", *distance]
     return "  ".join(parts + [f"{name} {value:.10g}" for name, value in record.details.items()])
 
 
@@ -32,12 +36,12 @@ def progress(visible: bool) -> Iterator[Callable[[Record], None] | None]:
 def _live_line() -> Iterator[Callable[[Record], None]]:
     from tqdm import tqdm
 
-    gap = None
+    distance: list[str] = []
 
     def show(record: Record) -> None:
-        nonlocal gap
-        gap = gap if record.gap is None else record.gap
-        line.set_description_str(_describe(record, gap), refresh=False)
+        nonlocal distance
+        distance = _distance(record) or distance
+        line.set_description_str(_describe(record, distance), refresh=False)
         line.update()
 
     with tqdm(desc="preparing", bar_format="{elapsed}  {desc}", leave=False, miniters=1) as line:
@@ -52,6 +56,7 @@ def _log_lines() -> Callable[[Record], None]:
         early = record.iteration.bit_count() <= 1
         if early or record.seconds >= shown + _LOG_SECONDS:
             shown = record.seconds
-            print(f"{shown:8.2f} s  {_describe(record, record.gap)}", file=sys.stderr, flush=True)
+            line = _describe(record, _distance(record))
+            print(f"{shown:8.2f} s  {line}", file=sys.stderr, flush=True)
 
     return show

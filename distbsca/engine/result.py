@@ -25,6 +25,8 @@ class Record:
     objective: float
     gap: float | None = None
     """The relative duality gap, in the iterations where it was computed."""
+    stationarity: float | None = None
+    """What takes the gap's place in a problem that has no certificate."""
     step: float | None = None
     """The iteration's last step size."""
     details: Mapping[str, float] = field(default_factory=dict)
@@ -40,6 +42,8 @@ class Result:
     objective: float
     gap: float | None
     """A proven bound on (objective − optimum) / objective, or None without a certificate."""
+    stationarity: float | None = None
+    """Without a certificate: a scale-free measure that is zero at a stationary point."""
     iterations: int
     seconds: float
     ranks: int

@@ -12,7 +12,8 @@ from distbsca.errors import InputError
 from distbsca.io.write import SUMMARY, write_csv
 
 FORMAT_VERSION = 1
-_COLUMNS = ("iteration", "seconds", "objective", "gap", "step")
+_COLUMNS = ("iteration", "seconds", "objective", "gap", "stationarity", "step")
+_AS_NAMED = ("message", "objective", "gap", "stationarity", "iterations", "ranks", "parameters")
 
 
 def write_result(folder: Path, problem: str, result: Result, extra: Mapping[str, Any]) -> None:
@@ -33,6 +34,7 @@ def write_result(folder: Path, problem: str, result: Result, extra: Mapping[str,
         "message": result.message,
         "objective": result.objective,
         "gap": result.gap,
+        "stationarity": result.stationarity,
         "iterations": result.iterations,
         "ranks": result.ranks,
         "solve_seconds": result.seconds,
@@ -60,10 +62,7 @@ def read_result(folder: Path, problem: str) -> Result:
             status=Status(summary["status"]),
             seconds=summary["solve_seconds"],
             history=history,
-            **{
-                name: summary[name]
-                for name in ("message", "objective", "gap", "iterations", "ranks", "parameters")
-            },
+            **{name: summary[name] for name in _AS_NAMED},
         )
     except InputError:
         raise

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import shutil
+import sys
 import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,7 @@ SUMMARY = "summary.json"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def check_writable(folder: Path) -> None:
+def check_writable(folder: Path, kind: str = "output") -> None:
     """Try the folder out before a long solve, and leave no trace."""
     try:
         missing = [path for path in (folder, *folder.parents) if not path.exists()]
@@ -27,7 +28,7 @@ def check_writable(folder: Path) -> None:
             (deepest / SUMMARY).write_text("{}")
     except OSError as error:
         raise InputError(
-            f"cannot write to the output folder {folder}: {error.strerror}. Choose another"
+            f"cannot write to the {kind} folder {folder}: {error.strerror}. Choose another"
         ) from None
 
 
@@ -76,6 +77,10 @@ def printable(text: str) -> str:
         ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char
         for char in text
     )
+
+
+def warn(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distbsca.errors import InputError, OutputError, RankError
+from distbsca.errors import Checkpointed, InputError, OutputError, RankError
 
 T = TypeVar("T")
 Reduction = Literal["sum", "max"]
@@ -83,6 +83,10 @@ class Comm:
     def scatter(self, pieces: Sequence[np.ndarray] | None) -> np.ndarray:
         """This rank's item of the pieces that rank 0 passes. The other ranks pass None."""
         return self.alltoall([np.empty(0)] * self.size if pieces is None else pieces)[0]
+
+    def broadcast(self, array: np.ndarray | None) -> np.ndarray:
+        """The array that rank 0 passes. The other ranks pass None."""
+        return self.scatter(None if array is None else [_buffer(array)] * self.size)
 
     def reduce_scatter(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
         """Give rank k the sum of all ranks' `pieces[k]`."""
@@ -182,4 +186,5 @@ SHARED = "Every rank has been told of this error."
 
 def is_shared(error: BaseException) -> bool:
     """Whether all ranks are raising, so that none is left waiting."""
-    return isinstance(error, InputError | OutputError) or SHARED in getattr(error, "__notes__", ())
+    agreed = isinstance(error, InputError | OutputError | Checkpointed)
+    return agreed or SHARED in getattr(error, "__notes__", ())

@@ -3,10 +3,10 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Collection, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +17,7 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_limits: list[int] = []
 
 
 def usable_cores() -> set[int]:
@@ -41,8 +42,29 @@ def fair_threads(own: Collection[int], on_host: Sequence[Collection[int]]) -> in
     return max(1, int(cores + 1e-9))
 
 
-def limit_threads(threads: int) -> AbstractContextManager[Any]:
+def _chosen() -> int:
+    """The thread count that the user set, or 0."""
+    counts = (os.environ.get(name, "").split(",")[0].strip() for name in THREAD_VARIABLES)
+    return next((int(count) for count in counts if count.isdigit()), 0)
+
+
+def thread_count() -> int:
+    """The threads that this rank should use now."""
+    return _chosen() or (_limits[-1] if _limits else _alone())
+
+
+@cache
+def _alone() -> int:
+    usable = usable_cores()
+    return fair_threads(usable, [usable])
+
+
+@contextmanager
+def limit_threads(threads: int) -> Iterator[None]:
     """Limit the thread pools, unless the user has chosen a thread count."""
-    if any(os.environ.get(name) for name in THREAD_VARIABLES):
-        return nullcontext()
-    return threadpool_limits(threads)
+    with nullcontext() if _chosen() else threadpool_limits(threads):
+        _limits.append(threads)
+        try:
+            yield
+        finally:
+            _limits.pop()

@@ -60,8 +60,9 @@ class MpiComm(Comm):
 
     def _abort(self, error: BaseException) -> NoReturn:
         """The other ranks are waiting for a message that will never come."""
-        print(f"Rank {self.rank} failed, which ends the job:", file=sys.stderr)
-        traceback.print_exception(error)
+        if not isinstance(error, KeyboardInterrupt):
+            print(f"Rank {self.rank} failed, which ends the job:", file=sys.stderr)
+            traceback.print_exception(error)
         sys.stderr.flush()
         time.sleep(0.1)  # a launcher drops the output that it has not yet forwarded
         MPI.COMM_WORLD.Abort(1)

@@ -1,0 +1,19 @@
+"""Refuse a job that cannot fit, before the system kills it."""
+
+import socket
+
+from distbsca.errors import InputError
+from distbsca.io.limits import memory_limit, size_text
+from distbsca.parallel import Comm
+
+
+def require_memory(comm: Comm, needed: float, what: str, remedy: str) -> None:
+    """`needed` is the least number of bytes that this rank will hold. Collective."""
+    host = socket.gethostname()
+    on_host = sum(size for name, size in comm.collect((host, needed)) if name == host)
+    with comm.together():
+        if on_host > (limit := memory_limit()):
+            raise InputError(
+                f"{what} needs at least {size_text(on_host)} of memory on {host}, which allows "
+                f"{size_text(limit)}. {remedy}"
+            )

@@ -1,0 +1,41 @@
+"""How much memory this process may use."""
+
+import os
+import resource
+from pathlib import Path
+
+
+def memory_limit() -> float:
+    """Bytes: the least of the host's memory, the limits of its control groups, and `ulimit -v`."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_group_limits()]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    return float(min(limits))
+
+
+def _group_limits() -> list[int]:
+    """Containers and SLURM set these, on the process's own group or on one above it."""
+    limits = []
+    for line in _text(Path("/proc/self/cgroup")).splitlines():
+        _, controller, name = line.split(":", 2)
+        file = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents) if file else ():
+            limits.append(_text(Path("/sys/fs/cgroup", controller, level, file or "")).strip())
+    return [int(limit) for limit in limits if limit.isdigit()]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def size_text(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5 or unit == "PB":
+            break
+        size /= 1000
+    return f"{size:.3g} {unit}"
