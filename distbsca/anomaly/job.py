@@ -5,17 +5,18 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from scipy import sparse
+
 from distbsca.anomaly import example
 from distbsca.anomaly.api import solve
-from distbsca.anomaly.network import read_network
+from distbsca.anomaly.network import deal_network, read_network
 from distbsca.anomaly.options import STARTS, Options
 from distbsca.anomaly.results import Decomposition, largest_first, load, write_files
 from distbsca.engine import command
 from distbsca.engine.progress import progress
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
-from distbsca.parallel.layout import scatter_rows
-from distbsca.parallel.partition import split
+from distbsca.parallel.layout import allgather_matrices
 
 _SHOWN = 5
 
@@ -30,14 +31,15 @@ def run(arguments: Namespace, comm: Comm) -> Decomposition:
             raise InputError("--routing needs a file of link loads too")
         if comm.rank == 0 and arguments.loads is None:
             network, truth = example.generate(arguments.seed)
-        elif comm.rank == 0:
-            network = read_network(arguments.loads, arguments.routing)
-    Y, D = (network.Y, network.D) if network else (None, None)
-    links, routed = comm.once(lambda: (Y.shape[0], D is not None))  # type: ignore[union-attr]
-    names = network.names if network else None
-    rows = split(links, comm.size)
-    Y, D = scatter_rows(comm, Y, rows), scatter_rows(comm, D, rows) if routed else None
-    del network
+    if arguments.loads is None:
+        network = deal_network(comm, network)
+    else:
+        network = read_network(comm, arguments.loads, arguments.routing)
+    Y, D, names = network.Y, network.D, network.names
+    if D is None:
+        paths = sparse.eye_array(len(names.links), format="csc")
+    else:
+        paths = sparse.vstack(allgather_matrices(comm, sparse.csc_array(D != 0)), format="csc")
 
     talk = comm.rank == 0 and not arguments.quiet
     with progress(talk) as callback:
@@ -57,7 +59,7 @@ def run(arguments: Namespace, comm: Comm) -> Decomposition:
 
     def write(folder: Path) -> None:
         assert whole and names
-        write_files(folder, whole, names, extra)
+        write_files(folder, whole, names, paths, extra)
 
     command.save(comm, arguments.out, write)
     if talk and whole and names:

@@ -2,30 +2,43 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from distbsca.engine.inputs import as_matrix
 from distbsca.errors import InputError
 from distbsca.io.read import read_table
 from distbsca.io.table import Table
+from distbsca.parallel import Comm
+from distbsca.parallel.layout import scatter_rows
+from distbsca.parallel.partition import split
 
 
 @dataclass(frozen=True)
 class Names:
+    """Of the whole network, and the same on all ranks."""
+
     links: list[str]
     flows: list[str]
     times: list[str]
-    paths: sparse.csc_array
-    """Links × flows, nonzero where the flow crosses the link."""
+    clock: np.ndarray | None = None
+    """Each bin's time as float64, ascending, where the labels are dates or numbers."""
+    dated: bool = False
+    """Whether the labels are dates, so that `clock` is in seconds since 1970."""
 
 
 @dataclass(frozen=True)
 class Network:
     Y: np.ndarray
+    """This rank's links × time, float64, with NaN for missing loads."""
     D: Any
+    """The same links × flows, dense or sparse. None if each link is its own flow."""
     names: Names
+    notes: tuple[str, ...] = ()
+    """What the reader decided, as sentences for the user. The same on all ranks."""
 
 
 def numbered(count: int) -> list[str]:
@@ -39,13 +52,46 @@ def name_network(
     flows: list[str] | None = None,
     times: list[str] | None = None,
 ) -> Network:
+    """A whole network in one process. What has no names is numbered."""
     links = links or numbered(Y.shape[0])
-    paths = sparse.eye_array(len(links), format="csc") if D is None else sparse.csc_array(D != 0)
     flows = links if D is None else flows or numbered(D.shape[1])
-    return Network(Y, D, Names(links, flows, times or numbered(Y.shape[1]), paths))
+    try:
+        clock = np.array(times or [""], "datetime64[s]").astype(float) if times else None
+    except ValueError:
+        clock = None
+    names = Names(links, flows, times or numbered(Y.shape[1]), clock, clock is not None)
+    return Network(np.asarray(Y, float), D, names)
 
 
-def read_network(loads: str, routing: str | None) -> Network:
+def deal_network(comm: Comm, whole: Network | None) -> Network:
+    """Each rank's links of the network that rank 0 passes. The others pass None. Collective."""
+    own: Any = whole
+    names, notes, routed = comm.once(lambda: (own.names, own.notes, own.D is not None))
+    rows = split(len(names.links), comm.size)
+    Y = scatter_rows(comm, own and own.Y, rows)
+    return Network(Y, scatter_rows(comm, own and own.D, rows) if routed else None, names, notes)
+
+
+def read_network(comm: Comm, loads: str | Path, routing: str | Path | None = None) -> Network:
+    """This rank's links of the network in the files. Collective."""
+    whole = None
+    with comm.together():
+        if comm.rank == 0:
+            whole = _read(str(loads), str(routing) if routing else None)
+    return deal_network(comm, whole)
+
+
+def as_network(comm: Comm, loads: Any, routing: Any = None) -> Network:
+    """The same from paths, pandas frames, or arrays of this rank's rows. Collective."""
+    if isinstance(loads, str | Path):
+        return read_network(comm, loads, routing)
+    with comm.together():
+        Y = as_matrix("loads", loads)
+        D = None if routing is None else as_matrix("routing", routing)
+    return name_network(Y, D, numbered(sum(comm.collect(len(Y)))))
+
+
+def _read(loads: str, routing: str | None) -> Network:
     table = read_table(loads)
     Y = table.values.toarray() if sparse.issparse(table.values) else table.values
     if np.isinf(Y).any():

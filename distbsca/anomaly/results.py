@@ -61,7 +61,7 @@ def largest_first(S: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def write_files(
-    folder: Path, result: Decomposition, names: Names, extra: Mapping[str, Any]
+    folder: Path, result: Decomposition, names: Names, paths: Any, extra: Mapping[str, Any]
 ) -> None:
     np.save(folder / "P.npy", result.P)
     np.save(folder / "Q.npy", result.Q)
@@ -69,7 +69,7 @@ def write_files(
 
     @cache
     def describe(flow: int) -> tuple[str, str]:
-        crossed = names.paths.indices[names.paths.indptr[flow] : names.paths.indptr[flow + 1]]
+        crossed = paths.indices[paths.indptr[flow] : paths.indptr[flow + 1]]
         links = " | ".join(names.links[link] for link in crossed)
         many = len(crossed) > _LINKS_NAMED
         return as_cell(names.flows[flow]), f"{len(crossed)} links" if many else as_cell(links)

@@ -31,9 +31,9 @@ def _damage(path: Path) -> Iterator[None]:
 
 
 def _table(path: Path, values: np.ndarray) -> Table:
-    if values.dtype.kind not in "biuf":
+    if values.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {values.dtype} values. Save real numbers")
-    if values.ndim != 2:
+    if values.ndim not in (1, 2):
         raise InputError(f"{path} holds an array of shape {values.shape}. Save a matrix")
     return Table(str(path), values)
 
@@ -44,8 +44,10 @@ def read_npy(path: Path) -> Table:
         return _table(path, np.array(np.load(path, mmap_mode="r", allow_pickle=False)))
 
 
-def read_npz(path: Path) -> Table:
+def read_npz(path: Path, name: str | None) -> Table:
     with _damage(path), np.load(path, allow_pickle=False) as archive:
+        if name:
+            return _table(path, archive[name])
         if {"format", "shape", "data"} <= set(archive.files):
             matrix = sparse.load_npz(path)
             if hasattr(matrix, "check_format"):
