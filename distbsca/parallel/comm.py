@@ -21,6 +21,11 @@ def _buffer(array: ArrayLike) -> np.ndarray:
     return np.asarray(array, dtype=array.dtype.newbyteorder("="), order="C")
 
 
+def _header(buffer: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The arguments of `np.empty` that make room for a buffer."""
+    return buffer.shape, buffer.dtype.str
+
+
 class Comm:
     """A group of ranks. `Comm()` itself is a single process, and needs no MPI library.
 
@@ -57,13 +62,12 @@ class Comm:
         """
         if self.size == 1:
             return list(pieces)
-        others = [k for k in range(self.size) if k != self.rank]
+        others = self._others()
         if shapes is None:
             sends = {k: _buffer(pieces[k]) for k in others}
             headers = self._alltoall_objects(
-                [None if k == self.rank else (sends[k].shape, sends[k].dtype.str)
-                 for k in range(self.size)]
-            )  # fmt: skip
+                [None if k == self.rank else _header(sends[k]) for k in range(self.size)]
+            )
             arrivals = {k: np.empty(*headers[k]) for k in others}
         else:
             sends = {k: np.asarray(pieces[k], dtype=float, order="C") for k in others}
@@ -73,20 +77,53 @@ class Comm:
 
     def allgather(self, piece: np.ndarray) -> list[np.ndarray]:
         """Every rank's piece, in rank order. The shapes may differ."""
-        return self.alltoall([_buffer(piece)] * self.size)
+        piece = _buffer(piece)
+        headers, others = self.collect(_header(piece)), self._others()
+        arrivals = {k: np.empty(*headers[k]) for k in others}
+        self._swap(dict.fromkeys(others, piece), arrivals)
+        return [arrivals.get(k, piece) for k in range(self.size)]
 
     def gather(self, piece: np.ndarray) -> list[np.ndarray]:
         """Every rank's piece on rank 0, and an empty list elsewhere."""
-        pieces = self.alltoall([piece if k == 0 else np.empty(0) for k in range(self.size)])
-        return pieces if self.rank == 0 else []
+        return list(self.gather_in_turn(piece))
+
+    def gather_in_turn(self, piece: np.ndarray) -> Iterator[np.ndarray]:
+        """As `gather`, but rank 0 receives a piece only when it asks for the next.
+
+        Every rank must run the iterator to its end, and make no other call until then.
+        """
+        if self.rank != 0:
+            piece = _buffer(piece)
+            self._gather_objects(_header(piece))
+            self._swap({0: piece}, {})
+            return
+        headers = self._gather_objects(None)
+        yield piece
+        for source in range(1, self.size):
+            arrival = np.empty(*headers[source])
+            self._swap({}, {source: arrival})
+            yield arrival
 
     def scatter(self, pieces: Sequence[np.ndarray] | None) -> np.ndarray:
         """This rank's item of the pieces that rank 0 passes. The other ranks pass None."""
-        return self.alltoall([np.empty(0)] * self.size if pieces is None else pieces)[0]
+        if self.rank != 0:
+            arrival = np.empty(*self._scatter_objects(None))
+            self._swap({}, {0: arrival})
+            return arrival
+        assert pieces is not None
+        sends = {k: _buffer(pieces[k]) for k in self._others()}
+        self._scatter_objects([None, *map(_header, sends.values())])
+        self._swap(sends, {})
+        return pieces[0]
 
     def broadcast(self, array: np.ndarray | None) -> np.ndarray:
         """The array that rank 0 passes. The other ranks pass None."""
-        return self.scatter(None if array is None else [_buffer(array)] * self.size)
+        buffer = _buffer(() if array is None else array)
+        header = self.once(lambda: _header(buffer))
+        if self.rank != 0:
+            buffer = np.empty(*header)
+        self._broadcast(buffer)
+        return buffer
 
     def reduce_scatter(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
         """Give rank k the sum of all ranks' `pieces[k]`."""
@@ -107,7 +144,7 @@ class Comm:
 
     def collect(self, item: T) -> list[T]:
         """Every rank's small Python object, such as a shape or a message. Not for bulk data."""
-        return self._alltoall_objects([item] * self.size)
+        return self._allgather_objects(item)
 
     def once(self, compute: Callable[[], T]) -> T:
         """Compute a small result on rank 0 and give it to all.
@@ -121,8 +158,8 @@ class Comm:
     def together(self) -> Iterator[None]:
         """Leave a block of purely local work together: if one rank fails in it, all raise.
 
-        An `InputError` is raised as such on every rank. Any other error is raised where it
-        happened, and as a `RankError` elsewhere.
+        An `InputError` or an `OutputError` is raised as such on every rank. Any other error is
+        raised where it happened, and as a `RankError` elsewhere.
         """
         error: Exception | None = None
         try:
@@ -143,16 +180,20 @@ class Comm:
                         f"{rank} has {other.get(name)}. Pass the same on every rank"
                     )
 
+    def _others(self) -> list[int]:
+        """Each rank starts with its neighbour, so that no rank is sent to by all at once."""
+        return [(self.rank + k) % self.size for k in range(1, self.size)]
+
     def _raise_together(self, error: Exception | None) -> None:
-        report = None if error is None else (isinstance(error, InputError), f"{error}")
-        reports = self.collect(report)
-        failed = [(rank, *report) for rank, report in enumerate(reports) if report]
-        if not failed:
+        if not self.max(error is not None):
             return
-        rank, expected, message = min(failed, key=lambda failure: failure[1])
+        kind = next((k for k in (InputError, OutputError) if isinstance(error, k)), None)
+        reports = self.collect(None if error is None else (kind, f"{error}"))
+        failed = [(rank, *report) for rank, report in enumerate(reports) if report]
+        rank, expected, message = min(failed, key=lambda failure: failure[1] is not None)
         if expected:
-            raise InputError(message) from None
-        if error is None or isinstance(error, InputError):
+            raise expected(message) from None
+        if error is None or kind:
             error = RankError(f"rank {rank} failed: {message}")
         error.add_note(SHARED)
         raise error
@@ -176,6 +217,24 @@ class Comm:
 
     def _broadcast_object(self, item: Any) -> Any:
         return item
+
+    # These follow from the calls above. MPI has forms that take log(size) steps.
+
+    def _broadcast(self, buffer: np.ndarray) -> None:
+        if self.rank == 0:
+            self._swap(dict.fromkeys(self._others(), buffer), {})
+        else:
+            self._swap({}, {0: buffer})
+
+    def _allgather_objects(self, item: Any) -> list[Any]:
+        return self._alltoall_objects([item] * self.size)
+
+    def _gather_objects(self, item: Any) -> Any:
+        """The result counts only on rank 0."""
+        return self._alltoall_objects([item] + [None] * (self.size - 1))
+
+    def _scatter_objects(self, items: list[Any] | None) -> Any:
+        return self._alltoall_objects(items or [None] * self.size)[0]
 
     def _wait_idly(self) -> None:
         """Wait for a rank that may be busy for long, without taking its core."""

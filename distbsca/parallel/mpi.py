@@ -86,6 +86,19 @@ class MpiComm(Comm):
     def _broadcast_object(self, item: Any) -> Any:
         return self._comm.bcast(item)
 
+    def _broadcast(self, buffer: np.ndarray) -> None:
+        for part in _byte_parts(buffer):
+            self._comm.Bcast(part)
+
+    def _allgather_objects(self, item: Any) -> list[Any]:
+        return list(self._comm.allgather(item))
+
+    def _gather_objects(self, item: Any) -> Any:
+        return self._comm.gather(item)
+
+    def _scatter_objects(self, items: list[Any] | None) -> Any:
+        return self._comm.scatter(items)
+
     def _wait_idly(self) -> None:
         arrived, start = self._comm.Ibarrier(), time.monotonic()
         while not arrived.Test():
