@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly import cost
 from distbsca.anomaly.arrays import entries
 from distbsca.anomaly.exchange import Exchange, Identity, Reduce, Transpose
 from distbsca.anomaly.method import Start
@@ -22,7 +23,7 @@ from distbsca.parallel.partition import stack, width
 from distbsca.parallel.piece import Piece
 
 _SPARSE_DENSITY = 0.2  # D is held sparse below this, however it was passed
-_GATHER_BYTES = 1 << 28  # "auto" gathers a D of up to this size
+_LIKELY_NONZEROS = 0.1  # of S in a bin, as a share of the links or flows, for "auto"
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,18 @@ def _exchange_name(data: Data, options: Options) -> str:
         return "none"
     if options.exchange != "auto":
         return options.exchange
-    return "transpose" if len(data.rows) == 1 or data.routing_bytes <= _GATHER_BYTES else "reduce"
+    links, times = data.rows[-1].stop, data.Y.shape[1]
+    size = cost.Size(
+        links,
+        data.flows,
+        times,
+        routing_entries=data.routing_bytes / 12 if sparse.issparse(data.D) else None,
+        rank=options.rank or cost.Size.rank,
+        nonzeros=_LIKELY_NONZEROS * min(links, data.flows) * times,
+        missing=data.incomplete,
+        blocks=options.blocks,
+    )
+    return cost.choose_exchange(size, options.method, len(data.rows))
 
 
 def kernels(data: Data, options: Options) -> list[str]:

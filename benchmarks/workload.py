@@ -1,0 +1,103 @@
+"""Generated anomaly problems of any size, and a count of the bytes that their sweeps send."""
+
+import pickle
+
+import numpy as np
+from scipy import sparse
+
+from distbsca import anomaly, parallel
+from distbsca.anomaly import cost
+from distbsca.parallel.comm import Comm
+
+PATH_LENGTH = 4
+
+
+def routing(links, flows, rng):
+    """Each flow crosses a few links."""
+    rows = rng.integers(links, size=PATH_LENGTH * flows)
+    D = sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size) // PATH_LENGTH)),
+                         shape=(links, flows))  # fmt: skip
+    D.data[:] = 1
+    return D
+
+
+def generate(links, flows, times, *, rank=5, routed=True, seed=0):
+    """Y, D and weights that suit them: low rank, sparse anomalies and noise of deviation 1."""
+    rng = np.random.default_rng(seed)
+    D = routing(links, flows, rng) if routed else sparse.eye_array(links, format="csr")
+    S = 20 * sparse.random_array((D.shape[1], times), density=0.005, rng=rng)
+    Y = rng.normal(size=(links, rank)) @ rng.normal(size=(rank, times))
+    Y += rng.normal(size=Y.shape)
+    Y += (D @ S).toarray()
+    return Y, D if routed else None, weights(links, times, routed)
+
+
+def weights(links, times, routed=True):
+    return {"lam": 1.2 * (links**0.5 + times**0.5), "mu": 5.0 if routed else 3.0}
+
+
+def size_of(Y, D, records):
+    """The model's view of a problem, with the mean rank and nonzeros of some iterations."""
+    rank, nonzeros = (np.mean([r.details[name] for r in records]) for name in ("rank", "nonzeros"))
+    return cost.Size(
+        len(Y),
+        len(Y) if D is None else D.shape[1],
+        Y.shape[1],
+        routing_entries=D.nnz if sparse.issparse(D) else None,
+        rank=round(rank),
+        nonzeros=nonzeros,
+        missing=bool(np.isnan(Y).any()),
+    )
+
+
+class Counting(Comm):
+    """Passes everything on to `comm`, and adds up the bytes that this rank hands to the transport.
+
+    An allreduce counts as the least that any algorithm sends.
+    """
+
+    def __init__(self, comm):
+        self.comm, self.rank, self.size, self.sent = comm, comm.rank, comm.size, 0
+
+    def _allreduce(self, buffer, reduction):
+        self.sent += 2 * buffer.nbytes * (self.size - 1) / self.size
+        self.comm._allreduce(buffer, reduction)
+
+    def _swap(self, sends, arrivals):
+        self.sent += sum(array.nbytes for array in sends.values())
+        self.comm._swap(sends, arrivals)
+
+    def _alltoall_objects(self, items):
+        self.sent += sum(len(pickle.dumps(items[k])) for k in self._others())
+        return self.comm._alltoall_objects(items)
+
+    def _broadcast_object(self, item):
+        self.sent += len(pickle.dumps(item)) * (self.size - 1) * (self.rank == 0)
+        return self.comm._broadcast_object(item)
+
+
+def watch_sweeps(comm, Y, D, meter, sweeps=12, **options):
+    """Solve on this rank's rows, and read `meter()` after every iteration.
+
+    Returns the problem's size and the mean reading of a sweep. The first two sweeps, which do not
+    extrapolate, are left out, and so are those that end with a certificate.
+    """
+    rows, readings = parallel.share(len(Y), comm), []
+    result = anomaly.solve(
+        Y[rows], None if D is None else D[rows], tol=1e-300, max_iter=sweeps + 1, comm=comm,
+        callback=lambda record: readings.append(meter()), **options,
+    )  # fmt: skip
+    plain = [record for record in result.history[3:] if record.gap is None]
+    steps = [readings[record.iteration] - readings[record.iteration - 1] for record in plain]
+    return size_of(Y, D, plain), float(np.mean(steps))
+
+
+def counted_bytes(Y, D, ranks, **options):
+    """The problem's size, and the bytes that all of `ranks` logical ranks send in a sweep."""
+
+    def program(comm):
+        counting = Counting(comm)
+        return watch_sweeps(counting, Y, D, lambda: counting.sent, **options)
+
+    sizes, sent = zip(*parallel.simulate(ranks, program), strict=True)
+    return sizes[0], sum(sent)
