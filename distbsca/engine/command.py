@@ -16,7 +16,7 @@ from distbsca import __version__
 from distbsca.engine import signals
 from distbsca.engine.options import Checkpoint
 from distbsca.engine.result import Result
-from distbsca.errors import Checkpointed, InputError, OutputError
+from distbsca.errors import Checkpointed, InputError, OutputError, RankError
 from distbsca.io.write import check_writable, printable, publish, warn
 from distbsca.launcher import launched
 
@@ -103,6 +103,13 @@ def _start(job: Job, arguments: argparse.Namespace, usage_error: InputError | No
         if rank == 0:
             warn(f"error: {error}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError as error:
+        warn(f"error: out of memory on rank {rank}. {error}")
+        return FAILED
+    except RankError as error:  # the rank that failed prints the traceback
+        if rank == 0:
+            warn(f"error: {error}")
+        return FAILED
     except Checkpointed:
         return Checkpointed.STATUS
     except KeyboardInterrupt:

@@ -3,7 +3,7 @@
 import socket
 
 from distbsca.errors import InputError
-from distbsca.io.limits import memory_limit, size_text
+from distbsca.io.limits import host_memory_limit, memory_limit, size_text
 from distbsca.parallel import Comm
 
 
@@ -12,8 +12,9 @@ def require_memory(comm: Comm, needed: float, what: str, remedy: str) -> None:
     host = socket.gethostname()
     on_host = sum(size for name, size in comm.collect((host, needed)) if name == host)
     with comm.together():
-        if on_host > (limit := memory_limit()):
-            raise InputError(
-                f"{what} needs at least {size_text(on_host)} of memory on {host}, which allows "
-                f"{size_text(limit)}. {remedy}"
-            )
+        for size, limit in ((on_host, host_memory_limit()), (needed, memory_limit())):
+            if size > limit:
+                raise InputError(
+                    f"{what} needs at least {size_text(size)} of memory on {host}, which allows "
+                    f"{size_text(limit)}. {remedy}"
+                )

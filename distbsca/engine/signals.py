@@ -41,11 +41,14 @@ def watch(*, checkpoint: bool, interrupt: bool = False) -> Iterator[None]:
         return
     previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
     flags.watching, flags.solving = True, False
+    pending = False
     try:
         yield
+        # A solve that ended just as the signal came leaves it for the script's next solve.
+        pending = flags.checkpoint and not interrupt
     finally:
         for number, handler in previous.items():
             # A command is now on its way out. TERM comes up to three times, and must not kill it.
             leaving = interrupt and flags.checkpoint
             signal.signal(number, signal.SIG_IGN if leaving else handler or signal.SIG_DFL)
-        flags.watching = flags.checkpoint = flags.interrupt = False
+        flags.watching, flags.checkpoint, flags.interrupt = False, pending, False

@@ -7,11 +7,16 @@ from pathlib import Path
 
 def memory_limit() -> float:
     """Bytes: the least of the host's memory, the limits of its control groups, and `ulimit -v`."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_group_limits()]
+    limits = [host_memory_limit()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         limits.append(address_space)
     return float(min(limits))
+
+
+def host_memory_limit() -> float:
+    """Bytes that a job's processes on this host share. `ulimit -v` holds for each alone."""
+    return float(min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_group_limits()]))
 
 
 def _group_limits() -> list[int]:

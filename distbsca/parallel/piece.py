@@ -9,7 +9,8 @@ from scipy import sparse
 from distbsca.parallel.comm import Comm
 
 Index = slice | np.ndarray
-_TILE = 1 << 18
+_TILE = 1 << 15
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -49,43 +50,59 @@ class Piece:
 def digest(comm: Comm, piece: Piece) -> str:
     """A fingerprint of the whole matrix, whatever its partition and whether dense or sparse.
 
-    It guards against mistakes, not forgery: each entry's scrambled bits are weighted by its row
-    and column, and summed modulo 2⁶⁴. Collective.
+    It guards against mistakes, not forgery: each entry's bits are weighted by its row and column,
+    and summed modulo 2⁶⁴. Checkpoints store it, so it must never change. Collective.
     """
-    by_row, by_column = (
-        _scramble((2 * places + salt).astype(np.uint64)) | np.uint64(1)
-        for salt, places in ((1, piece.rows), (2, piece.columns))
-    )
-    values, total = piece.values, 0
-    if sparse.issparse(values):
-        values = values if values.format in ("csr", "csc") else values.tocsr()
-        major, minor = (by_row, by_column) if values.format == "csr" else (by_column, by_row)
-        for start in range(0, values.nnz, _TILE):
-            entries = np.arange(start, min(start + _TILE, values.nnz))
-            lines = np.searchsorted(values.indptr, entries, side="right") - 1
-            weights = major[lines] * minor[values.indices[entries]]
-            total += int(_bits(values.data[entries]) @ weights)
-    else:
-        if values.flags.f_contiguous:
-            values, by_row, by_column = values.T, by_column, by_row
-        step = max(1, _TILE // max(1, values.shape[1]))
-        for start in range(0, len(values), step):
-            tile = slice(start, start + step)
-            total += int(by_row[tile] @ (_bits(values[tile]) @ by_column))
+    by_row, by_column = _weights(2 * piece.rows + 1), _weights(2 * piece.columns + 2)
+    add = _sparse_sum if sparse.issparse(piece.values) else _dense_sum
+    total = add(piece.values, by_row, by_column)
     return f"{piece.shape[0]}x{piece.shape[1]}:{sum(comm.collect(total)) % 2**64:016x}"
 
 
-def _bits(values: np.ndarray) -> np.ndarray:
+def _dense_sum(values: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> int:
+    if values.strides[0] < values.strides[1]:
+        values, by_row, by_column = values.T, by_column, by_row
+    step, total = max(1, _TILE // max(1, values.shape[1])), 0
+    scratch = np.empty((2, step * values.shape[1]), np.uint64)
+    for start in range(0, len(values), step):
+        tile = slice(start, start + step)
+        total += int(by_row[tile] @ np.einsum("ij,j->i", _bits(values[tile], scratch), by_column))
+    return total
+
+
+def _sparse_sum(values: Any, by_row: np.ndarray, by_column: np.ndarray) -> int:
+    values = values if values.format in ("csr", "csc") else values.tocsr()
+    major, minor = (by_row, by_column) if values.format == "csr" else (by_column, by_row)
+    offsets, total = values.indptr.astype(np.int64), 0
+    scratch = np.empty((2, _TILE), np.uint64)
+    for start in range(0, values.nnz, _TILE):
+        stop = min(start + _TILE, values.nnz)
+        first, last = np.searchsorted(offsets, [start, stop - 1], side="right") - 1
+        counts = np.diff(offsets[first : last + 2].clip(start, stop))
+        weights = np.repeat(major[first : last + 1], counts) * minor[values.indices[start:stop]]
+        total += int(_bits(values.data[start:stop], scratch) @ weights)
+    return total
+
+
+def _bits(values: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+    """Zero stays zero. The high half is folded down, or two changed signs would cancel.
+
+    The result lies in `scratch`, of two rows: fresh memory would cost more than the arithmetic.
+    """
     if values.dtype.kind == "c":
-        return _bits(values.real) + _scramble(_bits(values.imag))
-    values = np.add(values, 0.0, dtype=float)  # a copy, in which −0 has become 0
-    values[np.isnan(values)] = np.nan
-    return _scramble(values.view(np.uint64))
-
-
-def _scramble(bits: np.ndarray) -> np.ndarray:
-    """Mix in place. Zero stays zero."""
-    bits ^= bits >> np.uint64(31)
-    bits *= np.uint64(0x9E3779B97F4A7C15)
-    bits ^= bits >> np.uint64(29)
+        return _ODD * _bits(values.imag, scratch) + _bits(values.real, scratch)
+    bits, high = (row[: values.size].reshape(values.shape) for row in scratch)
+    numbers = np.add(values, 0.0, out=bits.view(float))  # −0 becomes 0
+    if np.isnan(numbers.max(initial=0)):
+        numbers[np.isnan(numbers)] = np.nan
+    bits ^= np.right_shift(bits, np.uint64(32), out=high)
     return bits
+
+
+def _weights(places: np.ndarray) -> np.ndarray:
+    """An odd number for each place, with no pattern from one to the next."""
+    bits = places.astype(np.uint64)
+    for _ in range(3):
+        bits *= _ODD
+        bits ^= bits >> np.uint64(29)
+    return bits | np.uint64(1)

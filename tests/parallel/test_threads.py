@@ -1,0 +1,66 @@
+import threading
+
+import pytest
+
+from distbsca.parallel import cores, simulate
+from distbsca.parallel.threads import each
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    for name in cores.THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    return lambda count: monkeypatch.setenv("OMP_NUM_THREADS", str(count))
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+@pytest.mark.parametrize("length", [0, 1, 3, 200])
+def test_every_item_is_done_once_and_returned_in_order(threads, count, length):
+    threads(count)
+    seen = []
+    assert each(lambda k: seen.append(k) or -k, range(length)) == [-k for k in range(length)]
+    assert sorted(seen) == list(range(length))
+
+
+def test_the_threads_run_at_the_same_time(threads):
+    threads(3)
+    barrier = threading.Barrier(3, timeout=30)
+    assert sorted(each(lambda _: barrier.wait(), range(3))) == [0, 1, 2]
+
+
+def test_one_thread_is_the_callers(threads):
+    threads(1)
+    assert set(each(lambda _: threading.get_ident(), range(9))) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("in_caller", [True, False])
+def test_an_error_is_raised_only_when_all_threads_have_stopped(threads, in_caller):
+    threads(3)
+    barrier, caller = threading.Barrier(3, timeout=30), threading.current_thread()
+    finished = []
+
+    def work(_):
+        barrier.wait()
+        mine = threading.current_thread()
+        if mine is caller if in_caller else mine.name.endswith("_0"):
+            raise ZeroDivisionError
+        if mine is not caller:
+            threading.Event().wait(0.05)
+        finished.append(mine)
+
+    with pytest.raises(ZeroDivisionError):
+        each(work, range(3))
+    assert len(finished) == 2
+
+
+def test_simulated_ranks_can_share_the_pool(threads):
+    threads(2)
+    sums = simulate(4, lambda comm: sum(each(lambda k: k * comm.rank, range(50))))
+    assert sums == [1225 * rank for rank in range(4)]
+
+
+def test_the_users_count_outranks_the_ranks_share(threads):
+    with cores.limit_threads(7):
+        assert cores.thread_count() == 7
+        threads("3,2")
+        assert cores.thread_count() == 3
