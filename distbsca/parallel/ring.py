@@ -1,19 +1,21 @@
 """The turn to update a block, passed from owner to owner by point-to-point messages."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from distbsca.parallel.comm import Comm
 
 
 class Ring:
-    """Block k belongs to rank k mod size, so cyclic turns go round the ranks."""
+    """Block k belongs to rank `owners[k]`, or else to k mod size. Cyclic turns go round."""
 
-    def __init__(self, comm: Comm) -> None:
-        self.comm = comm
+    def __init__(self, comm: Comm, owners: Sequence[int] | None = None) -> None:
+        self.comm, self.owners = comm, owners
         self.holder = 0
 
     def owner(self, block: int) -> int:
-        return block % self.comm.size
+        return block % self.comm.size if self.owners is None else self.owners[block]
 
     def pass_to(self, block: int, baton: np.ndarray) -> np.ndarray:
         """Hand the baton to the block's owner. All ranks call this; only two communicate.
@@ -27,3 +29,8 @@ class Ring:
             elif self.comm.rank == self.holder:
                 return self.comm.receive(baton.shape, previous)
         return baton
+
+    def publish(self, baton: np.ndarray) -> np.ndarray:
+        """The holder's baton, bit for bit, on every rank."""
+        held = baton if self.comm.rank == self.holder else np.zeros(baton.shape)
+        return np.asarray(self.comm.sum(held)[0])
