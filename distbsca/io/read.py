@@ -1,52 +1,181 @@
-"""The one reader: any supported file in, a `Table` out."""
+"""The one reader: any supported file in, a `Table` out. Nothing is ever unpickled.
 
+A source is `FILE`, or `FILE:NAME` for one array or sheet of it. Formats are told by content.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from distbsca.errors import InputError
-from distbsca.io.binary import read_npy, read_npz
-from distbsca.io.table import Table
+from distbsca.io import binary
+from distbsca.io.arrays import Entries, choose, require_unnamed
+from distbsca.io.cells import Kind, is_missing, kind, not_a_number
+from distbsca.io.limits import require_shape, shape_text
+from distbsca.io.source import Source, damage, identify, locate
+from distbsca.io.stored import Order, Stored, number_type
+from distbsca.io.table import Table, quoted
 from distbsca.io.text import read_text
+
+LABEL_HEADINGS = ("y", "b", "target", "label", "labels", "class", "response", "outcome")
 
 
 def read_table(source: str | Path, *, complex: bool = False) -> Table:
-    """Read the matrix in `FILE` or `FILE:NAME`. Nothing is ever unpickled."""
-    table = _read(source, complex)
-    if table.values.ndim != 2:
-        raise InputError(f"{source} holds an array of shape {table.values.shape}. Save a matrix")
+    """The matrix in a file, as float64, or as complex128 if it is complex and that is allowed."""
+    table = open_matrix(source, complex=complex)
+    return replace(table, values=in_memory(table.values))
+
+
+def read_vector(source: str | Path, *, complex: bool = False, labels: bool = False) -> np.ndarray:
+    """A vector, or a matrix of one row or column. With `labels`, it may be strings."""
+    table = open_table(source, prefer=LABEL_HEADINGS, vector=True)
+    return as_vector(table, complex=complex, labels=labels)
+
+
+def open_matrix(source: str | Path, *, complex: bool = False) -> Table:
+    """As `read_table`, but the values may still be `Stored`."""
+    table = open_table(source)
+    require_numbers(table, complex=complex)
+    if table.keys:
+        note = f"In {table.source}, the column that begins with {quoted(table.keys[0][1][0])}"
+        return replace(table, notes=(*table.notes, f"{note} names the rows."))
     return table
 
 
-def read_vector(source: str | Path, *, complex: bool = False) -> np.ndarray:
-    """Read a vector, or a matrix of one row or column, as float64 or complex128."""
-    values = _read(source, complex).values
-    if values.size != max(values.shape):
-        raise InputError(f"{source} holds an array of shape {values.shape}. Save a vector")
-    return values.ravel().astype(np.result_type(values.dtype, float))
+def open_table(
+    source: str | Path,
+    *,
+    keys: Collection[str] = (),
+    prefer: Sequence[str] = (),
+    vector: bool = False,
+) -> Table:
+    """Whatever a file holds: the values may be `Stored`, complex, a vector, or without columns.
+
+    Args:
+        keys: Headings, in the form that `heading` gives, of columns that stay text.
+        prefer: Lower-case names of arrays or sheets, for a file that has several.
+        vector: Of several arrays, look for a vector.
+    """
+    file, form = open_source(source)
+    if form in ("text", "xlsx"):
+        return open_grid(file, form, keys, prefer)
+    entries = list_arrays(file, form)
+    return load_array(file, entries, choose(file, entries, prefer, vector))
 
 
-def _read(source: str | Path, complex: bool) -> Table:
-    file, _, name = str(source).rpartition(":")
-    whole = Path(source).exists() or not file
-    table = _by_content(Path(source), None) if whole else _by_content(Path(file), name)
-    if table.values.dtype.kind == "c" and not complex:
-        raise InputError(f"{source} holds complex values. Save real numbers")
-    return table
-
-
-def _by_content(path: Path, name: str | None) -> Table:
+def open_source(source: str | Path) -> tuple[Source, str]:
     try:
-        with path.open("rb") as file:
-            head = file.read(8)
-        if not head:
-            raise InputError(f"{path} is empty. Save or copy it again")
-        if head.startswith(b"\x93NUMPY"):
-            return read_npy(path)
-        if head.startswith(b"PK\x03\x04"):
-            return read_npz(path, name)
-        if path.suffix.lower() in (".npy", ".npz"):
-            raise InputError(f"{path} is not a NumPy file, or is truncated. Save or copy it again")
-        return read_text(path)
+        return identify(locate(source))
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+        raise InputError(f"cannot read {source}: {error.strerror or error}") from None
+
+
+def open_grid(file: Source, form: str, keys: Collection[str], prefer: Sequence[str]) -> Table:
+    if form == "xlsx":
+        from distbsca.io.sheets import read_sheet
+
+        return read_sheet(file, keys, prefer)
+    require_unnamed(file)
+    with damage(file):
+        content = file.whole()
+    return read_text(str(file), content, keys)
+
+
+def list_arrays(file: Source, form: str) -> Entries:
+    with damage(file):
+        if form == "hdf5":
+            from distbsca.io.hdf5 import list_hdf5
+
+            return list_hdf5(file)
+        return {"npy": binary.list_npy, "npz": binary.list_npz, "mat": binary.list_mat}[form](file)
+
+
+def load_array(file: Source, entries: Entries, name: str) -> Table:
+    chosen = not file.name and len(entries) > 1
+    notes = (f"Of the arrays in {file}, {quoted(name)} is read.",) if chosen else ()
+    file = replace(file, name=name) if chosen else file
+    with damage(file):
+        values = entries[name].load(file)
+        if values.dtype.kind in "US":
+            names = np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
+            return Table(str(file), np.empty((len(names), 0)), keys=[("", names.tolist())])
+    if isinstance(values, Stored) and file.content is not None:
+        values = values.read()
+    return Table(str(file), values, notes=notes)
+
+
+def in_memory(values: Any, order: Order | None = None) -> Any:
+    """As float64 or complex128, with no copy of what is so already."""
+    if isinstance(values, Stored):
+        return values.read(order=order)
+    if sparse.issparse(values):
+        return values.astype(number_type(values.dtype), copy=False)
+    return np.asarray(values, number_type(values.dtype), order)
+
+
+def require_real(table: Table) -> None:
+    if table.values.dtype.kind == "c":
+        raise InputError(f"{table.source} holds complex values. Save real numbers")
+    if len(table.values.shape) != 2:
+        raise InputError(
+            f"{table.source} holds an array of shape {table.values.shape}. Save a matrix"
+        )
+
+
+def require_numbers(table: Table, *, complex: bool = False) -> None:
+    """A matrix, with at most one column of text, which has a different name for each row."""
+    if not complex or len(table.values.shape) != 2:
+        require_real(table)
+    if table.keys and not table.values.shape[1]:
+        raise InputError(
+            f"{table.source} holds no rows of numbers: {table.line(0)} has "
+            f"{quoted(table.keys[0][1][0])}. Save the numbers, parted by commas, semicolons or tabs"
+        )
+    for index, (name, cells) in enumerate(table.keys):
+        if index or len(set(cells)) < len(cells):
+            row = next((k for k, cell in enumerate(cells) if kind(cell) is Kind.TEXT), 0)
+            raise InputError(
+                f"{table.place(row)}{f', column {quoted(name)}' if name else ''}: "
+                f"{quoted(cells[row])} is not a number. Remove the column, or code it as numbers"
+            )
+
+
+def as_vector(table: Table, *, complex: bool = False, labels: bool = False) -> np.ndarray:
+    shape = table.values.shape
+    if table.values.dtype.kind == "c" and not complex:
+        require_real(table)
+    if table.keys and not shape[1]:
+        if not labels:
+            raise not_a_number(table.place(0), table.keys[-1][1][0])
+        indexed = table.columns is not None
+        return class_labels(table, table.keys[-1][1] if indexed else table.rows or [])
+    if (
+        labels
+        and table.keys
+        and shape[1] == 1
+        and len(set(names := table.keys[-1][1])) < len(names)
+    ):
+        return class_labels(table, names)  # names that repeat are classes, beside a row number
+    if len(shape) == 2 and 1 not in shape:
+        raise InputError(
+            f"{table.source} holds {shape_text(shape)} values, where one row or column is "
+            "expected. Save a vector, with decimal points"
+        )
+    require_shape(table.source, shape)
+    values = in_memory(table.values)
+    return np.ravel(values.toarray() if sparse.issparse(values) else values)
+
+
+def class_labels(table: Table, names: list[str]) -> np.ndarray:
+    """Strings for named classes. Words such as "none" may be a class, but "" and "NA" are not."""
+    for name in dict.fromkeys(names):
+        if is_missing(name) and name.casefold() not in ("none", "-", "missing"):
+            raise InputError(
+                f"{table.place(names.index(name))}: the label is missing. Fill it in, or remove "
+                "the sample"
+            )
+    return np.array(names, dtype=str)

@@ -1,7 +1,12 @@
 """What every reader returns."""
 
+import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -11,18 +16,51 @@ class Table:
     source: str
     """The file, for messages."""
     values: Any
-    """A two-dimensional array, dense or SciPy sparse. NaN marks an empty cell."""
+    """A matrix, dense or SciPy sparse. NaN marks an empty cell."""
     columns: list[str] | None = None
     keys: list[tuple[str, list[str]]] = field(default_factory=list)
-    """The leading columns that name the rows, each with its heading."""
-    lines: list[int] | None = None
+    """The columns of text, which name the rows, each with its heading."""
+    lines: np.ndarray | None = None
     """The line of the file that each row came from."""
+    notes: tuple[str, ...] = ()
+    """What the reader decided, as sentences for the user."""
+    target: np.ndarray | None = None
+    """One label for each row, where the format keeps them apart."""
 
     @property
     def rows(self) -> list[str] | None:
-        if not self.keys:
-            return None
-        return [" ".join(parts) for parts in zip(*(names for _, names in self.keys), strict=True)]
+        return joined([names for _, names in self.keys]) if self.keys else None
+
+    def line(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
 
     def place(self, row: int) -> str:
-        return f"{self.source}, " + (f"line {self.lines[row]}" if self.lines else f"row {row}")
+        return f"{self.source}, {self.line(row)}"
+
+
+def joined(columns: Sequence[list[str]]) -> list[str]:
+    """One name for each row of some columns of text."""
+    if len(columns) == 1:
+        return columns[0]
+    return [" ".join(parts) for parts in zip(*columns, strict=True)]
+
+
+def heading(text: str) -> str:
+    """A heading without its case, punctuation and remarks: "Time_stamp (UTC)" is "timestamp"."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", text)
+
+
+def counts(names: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    """Whether the names are only 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(name == str(k) for k, name in enumerate(names, start)) for start in starts)
+
+
+def some(names: Sequence[str], shown: int = 3) -> str:
+    """A few of the names, for a message."""
+    listed = ", ".join(quoted(name) for name in names[:shown])
+    return listed + (f" and {len(names) - shown} more" if len(names) > shown else "")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")

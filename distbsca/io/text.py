@@ -1,67 +1,147 @@
-"""Comma-separated tables, with or without a header and leading columns of names."""
+"""Delimited text: its encoding, its separator, and its rows of cells."""
 
+import codecs
 import csv
-import math
-from pathlib import Path
-
-import numpy as np
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from itertools import accumulate, islice
 
 from distbsca.errors import InputError
+from distbsca.io import sparse_text
+from distbsca.io.cells import Kind, kind
+from distbsca.io.grid import Block, read_grid
+from distbsca.io.limits import require_room
 from distbsca.io.table import Table
 
-_KEY_HEADINGS = {"", "time", "date", "timestamp", "link", "flow"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_BLOCK_CELLS, _FIRST_ROWS = 1 << 16, 200
 
 
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell) if cell else math.nan
-    except ValueError:
-        return None
-
-
-def read_text(path: Path) -> Table:
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            reader = csv.reader(file, strict=True)
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if row]
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise InputError(f"{path} is not plain CSV in UTF-8, or is truncated: {error}") from None
-    if rows and all(cells[-1] == "" for _, cells in rows):
-        rows = [(line, cells[:-1]) for line, cells in rows]
-    header = None
-    if rows and rows[0][1]:
-        first = rows[0][1]
-        named = first[0].casefold() in _KEY_HEADINGS - {""}
-        if named or any(_number(cell) is None for cell in first[1:] or first):
-            header = rows.pop(0)[1]
-    if not rows or not rows[0][1]:
-        raise InputError(f"{path} holds no rows of numbers")
-    size = len(header or rows[0][1])
-    keys = 0
-    while keys < size - 1 and (
-        _number(rows[0][1][min(keys, len(rows[0][1]) - 1)]) is None
-        or (header and header[keys].casefold() in _KEY_HEADINGS)
-    ):
-        keys += 1
-    values = np.empty((len(rows), size - keys))
-    for row, (line, cells) in enumerate(rows):
-        if len(cells) != size:
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells where {size} are expected. "
-                "The file may be truncated"
-            )
-        numbers = [_number(cell) for cell in cells[keys:]]
-        if None in numbers:
-            column = keys + numbers.index(None)
-            raise InputError(
-                f"{path}, line {line}, column {column + 1}: {cells[column]!r} is not a number. "
-                "Correct it, or leave the cell empty"
-            )
-        values[row] = numbers
-    return Table(
-        str(path),
-        values,
-        columns=header and header[keys:],
-        keys=[(header[k] if header else "", [cells[k] for _, cells in rows]) for k in range(keys)],
-        lines=[line for line, _ in rows],
+def read_text(source: str, content: bytes, keys: Collection[str]) -> Table:
+    text, notes = _as_utf8(source, content)
+    if sparse_text.is_matrix_market(text):
+        return sparse_text.read_matrix_market(source, text)
+    if sparse_text.is_libsvm(text):
+        return sparse_text.read_libsvm(source, text)
+    if re.match(rb'\s*(<[?!]|<html|\{\s*"|\[\s*[\[{])', text[:200], re.IGNORECASE):
+        raise InputError(f"{source} is JSON, XML or a web page. Export the table as CSV")
+    if declared := re.match(rb'"?sep=(.)"?[,;]*\r?\n', text):
+        text = b"\n" + text[declared.end() :]
+    separator = declared[1].decode("latin-1") if declared else _separator(text)
+    if 16 * len(text) > 1e9 and separator != " ":
+        cells = text.count(separator.encode()) + text.count(b"\n")
+        require_room(source, len(text) + 16 * cells, f"holds {cells} cells")
+    table = read_grid(
+        source,
+        _blocks(source, text, separator),
+        keys,
+        semicolons=separator == ";",
+        ended=text.endswith((b"\n", b"\r")),
     )
+    if not text.isascii():
+        return replace(table, notes=(*notes, *table.notes))
+    return table
+
+
+def _as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if encoding is None and abs(even - odd) > len(content[:400]) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    notes = []
+    try:
+        if encoding:
+            content = content.decode(encoding).encode()
+        elif not content.isascii():
+            content.decode()
+    except UnicodeError as error:
+        if encoding or content.startswith(codecs.BOM_UTF8):
+            raise InputError(
+                f"{source} is truncated or damaged ({error}). Save it again as UTF-8"
+            ) from None
+        content = content.decode("cp1252", errors="replace").encode()
+        notes.append(
+            f"{source} is not UTF-8, and is read as Windows-1252. If its names look wrong, save "
+            "it as UTF-8."
+        )
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[3:]
+    if (nul := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, nul) + 1
+        raise InputError(
+            f"{source}, line {line}: binary data, so the file is damaged or of a format that is "
+            "not read. Save it as CSV, xlsx, npy, npz, MAT or HDF5"
+        )
+    return content.removesuffix(b"\x1a"), notes
+
+
+def _lines(text: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline="")
+
+
+def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _separator(text: bytes) -> str:
+    """The one that cuts the first lines into equally many cells, and most of them into numbers.
+
+    Names and numbers may hold commas and spaces, so a tab or a semicolon that does it wins.
+    """
+    lines: list[str] = []
+    size = 0
+    for line in islice(_lines(text), 5000):
+        if line.strip() and not line.startswith(("# ", "% ")):
+            lines.append(line)
+            size += len(line)
+        if len(lines) >= 60 or (size > 1 << 20 and len(lines) >= 8):
+            break
+    scores = {}
+    for separator in "\t;|, ":
+        try:
+            rows = list(_reader(lines, separator))
+        except csv.Error:
+            continue
+        widths = Counter(len(row) for row in rows[len(rows) // 3 :])
+        width = max(widths, key=lambda width: (widths[width], width), default=0)
+        if width < 2:
+            continue
+        regular = widths[width] / widths.total()
+        cells = [cell for row in rows if len(row) == width for cell in row[:100]]
+        numbers = sum(kind(cell) is Kind.NUMBER for cell in cells) / (sum(map(bool, cells)) or 1)
+        if numbers and separator in "\t;" and regular > 0.8:
+            return separator
+        if numbers or regular == 1 or separator != " ":
+            scores[separator] = regular * (numbers + 0.01)
+    return max(scores, key=scores.__getitem__, default=",")
+
+
+def _blocks(source: str, text: bytes, separator: str) -> Iterator[Block]:
+    reader = _reader(_lines(text), separator)
+    count, size = 16, 0
+    while True:
+        first = reader.line_num + 1
+        try:
+            rows = list(islice(reader, count))
+        except csv.Error as error:
+            raise InputError(
+                f"{source}, from line {first} on: {error}. A quotation mark may be left open, or "
+                "the file is no table. Correct it"
+            ) from None
+        if not rows:
+            return
+        if reader.line_num - first + 1 == len(rows):
+            yield range(first, first + len(rows)), rows
+        else:  # some cells hold line breaks
+            spans = (1 + sum(cell.count("\n") for cell in row) for row in rows[:-1])
+            yield list(accumulate(spans, initial=first)), rows
+        size = max(size, 1, *map(len, rows[:_FIRST_ROWS]))
+        count = max(1, _BLOCK_CELLS // max(size, 16))

@@ -1,0 +1,144 @@
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from distbsca import InputError
+from distbsca.io.read import read_table, read_vector
+
+CLEAN = 'time,"a,b",Zürich,c\nmon,1234.5,2,3\ntue,4,,6.25\nwed,7,8,-9\n'
+VALUES = [[1234.5, 2, 3], [4, np.nan, 6.25], [7, 8, -9]]
+GERMAN = "time;a,b;Zürich;c\nmon;1.234,5;2;3\ntue;4;;6,25\nwed;7;8;-9\n"
+
+
+def zipped(text):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("loads.csv", text)
+    return buffer.getvalue()
+
+
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no last break": CLEAN[:-1],
+    "decimal commas": GERMAN,
+    "declared separator": "sep=;\n" + GERMAN,
+    "tabs": GERMAN.replace(";", "\t").replace("1.234", "1 234"),
+    "spaces": "time  a,b Zürich c\n mon 1234.5 2 3\n tue 4 NA 6.25\n wed 7 8 −9\n",
+    "R's row names": '"a,b" "Zürich" "c"\n"mon" 1234.5 2 3\n"tue" 4 NA 6.25\n"wed" 7 8 -9\n',
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "padding": 'time , "a,b" , Zürich, c\nmon , 1234.5, 2, 3\ntue, 4, , 6.25\nwed,7,8,-9 \n',
+    "title": "Link loads, week 12\nExported: 2024-03-01\n\n" + CLEAN,
+    "padded title": "Link loads,,,\nWeek,12,,\n,,,\n" + CLEAN,
+    "comments": "# loads\n" + CLEAN.replace("tue", "# a remark\ntue"),
+    "commented header": "# " + CLEAN,
+    "units row": CLEAN.replace("mon", ",Mbit/s,Mbit/s,Mbit/s\nmon"),
+    "empty rows": CLEAN.replace("tue", "\n,,,\n \ntue") + "\n,,,\n",
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "trailing separators below the header": CLEAN.replace("\n", ",\n").replace("c,\n", "c\n"),
+    "footer": CLEAN + "\nExported by the monitor\n",
+    "header again": CLEAN.replace("wed", CLEAN.split("\n")[0] + "\nwed"),
+    **{word: CLEAN.replace(",,", f",{word},") for word in ("NA", "#N/A", "null", "-", " n/a ")},
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN),
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content):
+        (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "t.csv"
+
+    return save
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_an_ordinary_file_reads_as_a_clean_one(save, how):
+    table = read_table(save(SAVED[how]))
+    assert (table.columns, table.rows) == (["a,b", "Zürich", "c"], ["mon", "tue", "wed"])
+    np.testing.assert_array_equal(table.values, VALUES)
+
+
+@given(
+    arrays(float, st.tuples(st.integers(1, 5), st.integers(1, 5))),
+    st.sampled_from(",;\t "),
+    st.sampled_from(["%.18e", "%.17g"]),
+)
+def test_floats_come_back_exactly(values, separator, form):
+    from distbsca.io.text import read_text
+
+    np.savetxt(text := io.BytesIO(), values, form, "," if separator == ";" else separator)
+    table = read_text("t", text.getvalue(), ())
+    assert table.columns is None
+    np.testing.assert_array_equal(table.values, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('a,b\n"1,234",5\n7,8\n', r"line 2, column 1 \('a'\): '1,234' may mean 1234 or 1.2340"),
+        ("a;b\n987;1.234\n7;8\n", "line 2, column 2 .* may mean"),
+        ("a;b\n1,5;2\n3;4.5\n", "line 3, column 2 .* other decimal mark"),
+        ("t,a,b\nx,1,2 Mbit/s\ny,3,4 Mbit/s\n", "line 2, column 3 .* leave the unit out"),
+        ("a,b\n1,2\n3,4%\n", "line 3, column 2 .* leave the unit out"),
+        ("a,b\n1,2\n3,1_0\n", "line 3, column 2"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8", "line 4: 2 cells where 3 .* truncated"),
+        ("a,b\n1,2\n3,4\n5,6,7\n", "line 4: 3 cells where 2"),
+        ("1,2\n3,4,5\n6,7,8\n9,1,2\n", "line 1: 2 cells where 3"),
+        ("1,x,3\n4,5,6\n7,8,9\n", "line 1, column 2"),
+        ('a,b\n1,2\n2,3\n"3,4\n5,6\n', "line 4: .* quotation mark"),
+        ('"a\nb",c\n1,2\n3,x\n', "line 4, column 2"),
+        ("a,b\n" + "1.5,20345.25\n" * 20 + "1.5,20", "line 22, .* may be truncated"),
+        ("a,b\n1,2\n\nThe next week\n3,4\n", "line 4: .* interrupts"),
+        ("a,b\n1,2\n3,\0\0\0", "line 3: binary data"),
+        ('{"a": [1, 2]}', "JSON"),
+        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as xlsx"),
+    ],
+)
+def test_doubt_and_damage_are_located(save, text, message):
+    with pytest.raises(InputError, match=message):
+        read_table(save(text))
+
+
+@pytest.mark.parametrize(("last", "first"), [("0,5", 1.234), ("0.5", 1234)])
+def test_a_late_cell_settles_the_decimal_mark(save, last, first):
+    table = read_table(save("a\tb\n" + "1,234\t7\n" * 9000 + f"{last}\t1\n"))
+    assert (table.values[0, 0], table.values[-1, 0]) == (first, 0.5)
+
+
+def test_a_fault_far_down_keeps_its_line(save):
+    with pytest.raises(InputError, match="line 20003, column 2"):
+        read_table(save("a,b\n\n" + "1.5,2\n" * 20000 + "1,err\n"))
+
+
+def test_what_is_left_out_is_said(save):
+    (note, _) = read_table(save("Loads of March\n" + CLEAN)).notes
+    assert "line 1" in note
+    assert "Loads of March" in note
+
+
+def test_vectors_complex_numbers_and_labels(save):
+    for text in ("1\n2\n3.5\n", "y\n1\n2\n3.5\n", "1,2,3.5\n", ",y\n0,1\n1,2\n2,3.5\n"):
+        assert read_vector(save(text)).tolist() == [1, 2, 3.5]
+    assert read_vector(save("big cat\ndog\n"), labels=True).tolist() == ["big cat", "dog"]
+    path = save("(1+2j),3\n4,-1.5e1-2i\n")
+    assert read_table(path, complex=True).values.tolist() == [[1 + 2j, 3], [4, -15 - 2j]]
+    with pytest.raises(InputError, match="complex"):
+        read_table(path)
+    with pytest.raises(InputError, match="2 × 2 values"):
+        read_vector(save("1,2\n3,4\n"))
