@@ -16,10 +16,11 @@ _MISSING = {
     "(null)", "none", "nil", "missing", "no data", "nodata", "undefined", "unkn", "\\n",
     "-", "--", "---", "–", "—", "?", ".",
 }  # fmt: skip
-_QUICKLY_MISSING = {form: "nan" for word in _MISSING for form in (word, word.upper(), word.title())}
+QUICKLY_MISSING = {form: "nan" for word in _MISSING for form in (word, word.upper(), word.title())}
 _WORDS = {"true": 1.0, "false": 0.0}
 _BLANKS = " \t\r\n\xa0\u202f\u2009\u200b\ufeff"
 _GROUPS = " \xa0\u202f\u2009'’"
+_ASCII = {ord("−"): "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _COMPLEX = re.compile(rf"\(?(?:[-+]?{_REAL} ?[-+] ?|[-+]?){_REAL}[ij]\)?", re.IGNORECASE)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -58,7 +59,7 @@ def is_missing(cell: str) -> bool:
 
 def number(cell: str, mark: str = ".") -> float | complex | None:
     """The value of a cell whose decimal mark is `mark`: NaN if it is missing, None if text."""
-    cell = trim(cell).replace("−", "-")
+    cell = trim(cell).translate(_ASCII)
     if _PATTERNS[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
     if cell.casefold() in _MISSING:
@@ -115,6 +116,9 @@ class Numbers:
                     self.blocks.append((text, place))
                     return
         self.blocks.append(_convert(cells, self.mark or ".", place))
+
+    def add_converted(self, values: np.ndarray) -> None:
+        self.blocks.append(values.ravel())
 
     def finish(self) -> np.ndarray:
         """All values, flat. Blocks are let go as they are copied."""
@@ -173,7 +177,7 @@ def _convert(cells: list[str], mark: str, place: Place) -> np.ndarray:
     text = "\0".join(cells)
     if "_" not in text and (mark == "." or "." not in text):
         plain = cells if mark == "." else text.replace(",", ".").split("\0")
-        for attempt in (plain, map(_QUICKLY_MISSING.get, plain, plain)):
+        for attempt in (plain, map(QUICKLY_MISSING.get, plain, plain)):
             try:
                 return np.fromiter(map(float, attempt), float, len(cells))
             except ValueError:

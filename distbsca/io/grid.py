@@ -1,12 +1,13 @@
 """From rows of cells, out of a text or a sheet, to a `Table`."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, compress, cycle
 
 import numpy as np
 
 from distbsca.errors import InputError
+from distbsca.io.bulk import Stretch
 from distbsca.io.cells import Kind, Numbers, has_unit, kind, not_a_number, number, trim
 from distbsca.io.outline import Outline, Row, find_outline, is_comment, used
 from distbsca.io.table import Table, heading, quoted
@@ -22,10 +23,14 @@ def read_grid(
     blocks: Iterator[Block],
     keys: Collection[str],
     *,
+    rest: Iterable[tuple[Stretch, Iterator[Block]]] = (),
     semicolons: bool = False,
     ended: bool = True,
 ) -> Table:
-    """`keys` are the headings of columns that stay text. `ended`: the last line has its break."""
+    """`keys` are the headings of columns that stay text. `ended`: the last line has its break.
+
+    `rest` follows `blocks`. Each of its stretches comes with its rows, for when it is irregular.
+    """
     lines: list[int] = []
     rows: list[Row] = []
     sample: list[int] = []
@@ -50,6 +55,10 @@ def read_grid(
     start = sample[outline.start]
     for block_lines, block in chain([(lines[start:], rows[start:])], blocks):
         body.add(block_lines, block)
+    for stretch, blocks in rest:
+        if not body.add_regular(stretch):
+            for block_lines, block in blocks:
+                body.add(block_lines, block)
     return body.finish(keys)
 
 
@@ -91,7 +100,7 @@ class _Body:
             return
         self.lines.append(at := np.array(lines))
         self.last_cells = self.last_cells[-50:] + cells[width - 1 :: width][-50:]
-        while self.trailing and any(map(trim, cells[width - self.trailing :: width])):
+        while any(any(map(trim, cells[k::width])) for k in range(width - self.trailing, width)):
             self.trailing -= 1
         for column, names in self.text.items():
             found = cells[column::width]
@@ -102,6 +111,28 @@ class _Body:
                 cells = list(compress(cells, cycle(self.is_numeric)))
             self.numbers.add(cells, lambda k: self.place(at[k // count], self.numeric[k % count]))
 
+    def add_regular(self, stretch: Stretch) -> bool:
+        """Add a stretch in one go, unless it may hold anything but rows of data."""
+        header = self.outline.header
+        if self.footer or not self.numeric or not stretch.text.endswith(b"\n"):
+            return False
+        if not (parsed := stretch.parse(self.outline.width, self.text, self.numbers.mark)):
+            return False
+        values, names = parsed
+        blank = np.flatnonzero(np.isnan(values).all(axis=1))
+        first = names.get(0, [])
+        if any(not first or not first[row] or self._is_remark([first[row]]) for row in blank):
+            return False
+        if any(name[:1] in "#%/`" or (header and name == header[0]) for name in set(first)):
+            return False
+        while self.trailing and not np.isnan(values[:, -self.trailing :]).all():
+            self.trailing -= 1
+        self.lines.append(np.arange(stretch.line, stretch.line + len(values)))
+        self.numbers.add_converted(values)
+        for column, cells in names.items():
+            self.text[column] += cells
+        return True
+
     def _has_odd_rows(self, cells: list[str]) -> bool:
         """A quick test that no row is empty, a comment, a footer or the header again."""
         width, header = self.outline.width, self.outline.header
@@ -110,7 +141,7 @@ class _Body:
             not all(map(str.strip, first))
             or not all(cells[min(1, width - 1) :: width])
             or bool(header and any(header[0] == trim(cell) for cell in first))
-            or any(cell[0] in "#%" for cell in first)
+            or any(cell[0] in "#%/`" for cell in first)
         )
 
     def _fit(self, line: int, row: Row) -> bool:

@@ -12,7 +12,7 @@ from distbsca.io.table import counts, heading
 Row = list[str]
 _EDGE = 128
 """Of a wide table, only so many columns at either end are searched for text."""
-_UNITS = re.compile(rf"[(\[]?(?:in )?{UNIT}[)\]]?", re.IGNORECASE)
+_UNITS = re.compile(rf"(?:in )?{UNIT}|\(\D*\)|\[\D*\]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def used(row: Row) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return row[0].lstrip().startswith(("#", "%", "//")) and kind(row[0]) is Kind.TEXT
+    return row[0].lstrip().startswith(("#", "%", "//", "```")) and kind(row[0]) is Kind.TEXT
 
 
 def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
@@ -55,7 +55,7 @@ def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
     if numeric and top and sum(map(is_comment, rows)) == len(rows):
         top = 0
 
-    at = _text_header(rows, top, width, numeric) if numeric else None
+    at = _text_header(rows, top, width, numeric, keys) if numeric else None
     start = top
     if at is None:
         while start < len(rows) - 1 and _is_title(rows[start], width, numeric):
@@ -118,21 +118,34 @@ def _text_columns(body: list[Row], columns: list[int]) -> list[int]:
     return found
 
 
-def _text_header(rows: list[Row], top: int, width: int, numeric: list[int]) -> int | None:
-    """Of the rows with text above columns of numbers, the one with the most names."""
-    best, most = None, 0
+def _text_header(
+    rows: list[Row], top: int, width: int, numeric: list[int], keys: Collection[str]
+) -> int | None:
+    """Of the rows with text above columns of numbers, the first with the most names."""
+    best, most = None, (0, False)
     for at, row in enumerate(rows[top : top + 50], top):
         kinds = Counter(_kind(row, column) for column in numeric)
         if kinds[Kind.NUMBER] > len(numeric) / 2 and len(row) >= width - 1:
             break
-        names = {trim(cell) for cell in row} - {""}
-        wide = sum(map(bool, row[1:])) + 1 > len(numeric) / 2 or len(row) == width == 1
-        if kinds[Kind.TEXT] > kinds[Kind.NUMBER] and wide and len(names) >= most:
-            if best is not None and _is_units(row, numeric):
-                break
-            if best is None or not looks_like_time(row[0]):
-                best, most = at, len(names)
+        if best is not None and _is_units(row, numeric):
+            break
+        wide = sum(map(bool, row[1:])) + 1 > len(numeric) / 2
+        if kinds[Kind.TEXT] > kinds[Kind.NUMBER] and wide and not _is_data(row, rows[at + 1 :]):
+            names = {trim(cell) for cell in row} - {""}
+            score = len(names), any(_is_key(cell, keys) for cell in row[:_EDGE])
+            if score > most:
+                best, most = at, score
     return best
+
+
+def _is_data(row: Row, below: list[Row]) -> bool:
+    """Whether a row with text in place of numbers is damaged data, and so no header."""
+    if any(re.fullmatch(r"#[A-Z/0]+[!?]", trim(cell)) for cell in row[:_EDGE]):
+        return True
+    if looks_like_time(row[0]):
+        return not looks_like_time(row[-1])
+    again = any(other[0] == row[0] and other != row for other in below)
+    return again and kind(row[0]) is Kind.TEXT
 
 
 def _is_title(row: Row, width: int, numeric: list[int]) -> bool:
@@ -146,6 +159,8 @@ def _is_title(row: Row, width: int, numeric: list[int]) -> bool:
 
 def _is_units(row: Row, numeric: list[int]) -> bool:
     cells = [cell for column in numeric if (cell := _cell(row, column))]
+    if 0 not in numeric and not trim(row[0]):  # with no name, the row cannot be missing values
+        return bool(cells) and all(cell == "-" or _UNITS.fullmatch(cell) for cell in cells)
     return bool(cells) and all(_UNITS.fullmatch(cell) for cell in cells)
 
 

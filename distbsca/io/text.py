@@ -11,6 +11,7 @@ from itertools import accumulate, islice
 
 from distbsca.errors import InputError
 from distbsca.io import sparse_text
+from distbsca.io.bulk import Stretch, stretches
 from distbsca.io.cells import Kind, kind
 from distbsca.io.grid import Block, read_grid
 from distbsca.io.limits import require_room
@@ -37,16 +38,16 @@ def read_text(source: str, content: bytes, keys: Collection[str]) -> Table:
     if 16 * len(text) > 1e9 and separator != " ":
         cells = text.count(separator.encode()) + text.count(b"\n")
         require_room(source, len(text) + 16 * cells, f"holds {cells} cells")
+    pieces = stretches(text, separator)
     table = read_grid(
         source,
-        _blocks(source, text, separator),
+        _blocks(source, next(pieces)),
         keys,
+        rest=((piece, _blocks(source, piece)) for piece in pieces),
         semicolons=separator == ";",
         ended=text.endswith((b"\n", b"\r")),
     )
-    if not text.isascii():
-        return replace(table, notes=(*notes, *table.notes))
-    return table
+    return replace(table, notes=(*notes, *table.notes))
 
 
 def _as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
@@ -65,7 +66,7 @@ def _as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
             raise InputError(
                 f"{source} is truncated or damaged ({error}). Save it again as UTF-8"
             ) from None
-        content = content.decode("cp1252", errors="replace").encode()
+        content = _from_windows(content).encode()
         notes.append(
             f"{source} is not UTF-8, and is read as Windows-1252. If its names look wrong, save "
             "it as UTF-8."
@@ -79,6 +80,19 @@ def _as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
             "not read. Save it as CSV, xlsx, npy, npz, MAT or HDF5"
         )
     return content.removesuffix(b"\x1a"), notes
+
+
+def _from_windows(content: bytes) -> str:
+    """Where UTF-8 has only a few stray bytes, the rest stays UTF-8."""
+    text = content.decode(errors="replace")
+    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * text.count("\ufffd") > foreign:
+        return content.decode("cp1252", errors="replace")
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", errors="replace"),
+        content.decode(errors="surrogateescape"),
+    )
 
 
 def _lines(text: bytes) -> io.TextIOWrapper:
@@ -119,16 +133,21 @@ def _separator(text: bytes) -> str:
         numbers = sum(kind(cell) is Kind.NUMBER for cell in cells) / (sum(map(bool, cells)) or 1)
         if numbers and separator in "\t;" and regular > 0.8:
             return separator
-        if numbers or regular == 1 or separator != " ":
-            scores[separator] = regular * (numbers + 0.01)
+        if separator == " ":
+            uncut = any(
+                "," in cell and kind(cell) is Kind.TEXT for cell in cells[len(cells) // 2 :]
+            )
+            if (uncut and scores.get(",", 0) > 0.01) or not (numbers or regular == 1):
+                continue
+        scores[separator] = regular * (numbers + 0.01)
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def _blocks(source: str, text: bytes, separator: str) -> Iterator[Block]:
-    reader = _reader(_lines(text), separator)
+def _blocks(source: str, stretch: Stretch) -> Iterator[Block]:
+    reader = _reader(_lines(stretch.text), stretch.separator)
     count, size = 16, 0
     while True:
-        first = reader.line_num + 1
+        first = stretch.line + reader.line_num
         try:
             rows = list(islice(reader, count))
         except csv.Error as error:
@@ -138,7 +157,7 @@ def _blocks(source: str, text: bytes, separator: str) -> Iterator[Block]:
             ) from None
         if not rows:
             return
-        if reader.line_num - first + 1 == len(rows):
+        if stretch.line + reader.line_num - first == len(rows):
             yield range(first, first + len(rows)), rows
         else:  # some cells hold line breaks
             spans = (1 + sum(cell.count("\n") for cell in row) for row in rows[:-1])

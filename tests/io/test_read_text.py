@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from distbsca import InputError
+from distbsca.io import bulk
 from distbsca.io.read import read_table, read_vector
+from distbsca.io.text import read_text
 
 CLEAN = 'time,"a,b",Zürich,c\nmon,1234.5,2,3\ntue,4,,6.25\nwed,7,8,-9\n'
 VALUES = [[1234.5, 2, 3], [4, np.nan, 6.25], [7, 8, -9]]
@@ -29,6 +31,7 @@ SAVED = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "Windows-1252": CLEAN.encode("cp1252"),
+    "a stray byte": b"25 \xb0C in Z\xc3\xbcrich\n" + CLEAN.encode(),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "no last break": CLEAN[:-1],
@@ -79,8 +82,6 @@ def test_an_ordinary_file_reads_as_a_clean_one(save, how):
     st.sampled_from(["%.18e", "%.17g"]),
 )
 def test_floats_come_back_exactly(values, separator, form):
-    from distbsca.io.text import read_text
-
     np.savetxt(text := io.BytesIO(), values, form, "," if separator == ";" else separator)
     table = read_text("t", text.getvalue(), ())
     assert table.columns is None
@@ -105,6 +106,9 @@ def test_floats_come_back_exactly(values, separator, form):
         ("a,b\n" + "1.5,20345.25\n" * 20 + "1.5,20", "line 22, .* may be truncated"),
         ("a,b\n1,2\n\nThe next week\n3,4\n", "line 4: .* interrupts"),
         ("a,b\n1,2\n3,\0\0\0", "line 3: binary data"),
+        ("k,v\na,#DIV/0!\nb,2\nc,3\n", "line 2, column 2"),
+        ("k,j,v\na,f,err\nb,g,2\nc,h,3\n", "line 2, column 3"),
+        ("2024-03-01,err\n2024-03-02,2\n2024-03-03,3\n", "line 1, column 2"),
         ('{"a": [1, 2]}', "JSON"),
         (gzip.compress(CLEAN.encode())[:-12], "truncated"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as xlsx"),
@@ -142,3 +146,34 @@ def test_vectors_complex_numbers_and_labels(save):
         read_table(path)
     with pytest.raises(InputError, match="2 × 2 values"):
         read_vector(save("1,2\n3,4\n"))
+
+
+ODDITIES = [
+    "", '"x,y",1.5,2\n', "\n", ",,\n", "# remark,,\n", "t,a,b\n", "x,1\n", "x,1,2,3\n", "x,NA,\n",
+    "x,,\n", "x, n/a ,2\n", 'x,"1,234.5",2\n', "x,1,err\n", '"x\ny",1,2\n', "NA,1,2\n",
+    "The end of it,,\n", "x,1e400,TRUE\n", 'x,"1,5",2\n', "x,0x10,1\n", "x,1.5.2,1\n",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("oddity", ODDITIES)
+@pytest.mark.parametrize("german", [False, True])
+def test_the_fast_path_for_large_files_changes_no_answer(oddity, german, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=(900, 2)) * 10.0 ** rng.integers(-30, 30, (900, 2))).tolist()
+    lines = [f"{k} May,{a!r},{b!r}\n" for k, (a, b) in enumerate(values)]
+    text = "".join(["t,a,b\n", *lines[:700], oddity, *lines[700:]])
+    text = text.translate(str.maketrans(",.", ";,")) if german else text
+
+    def outcome():
+        try:
+            table = read_text("t", text.encode(), ())
+        except InputError as error:
+            return str(error)
+        return repr((table.values.tolist(), table.keys, table.lines.tolist(), table.notes))
+
+    careful, taken, parse = outcome(), [], bulk.Stretch.parse
+    for name, size in (("LARGE", 0), ("_HEAD", 400), ("_STRETCH", 8000)):
+        monkeypatch.setattr(bulk, name, size)
+    monkeypatch.setattr(bulk.Stretch, "parse", lambda *a: taken.append(parse(*a)) or taken[-1])
+    assert outcome() == careful
+    assert taken[0] is not None
