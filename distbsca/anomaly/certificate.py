@@ -8,11 +8,9 @@ import numpy as np
 
 from distbsca.anomaly.arrays import inner, product
 from distbsca.anomaly.problem import Problem, State, objective
-from distbsca.anomaly.spectrum import orthonormalise
+from distbsca.anomaly.spectrum import orthonormalise, smaller_gram
 from distbsca.engine.driver import Certificate
 from distbsca.engine.result import Status
-from distbsca.parallel.layout import to_columns
-from distbsca.parallel.partition import split
 
 
 def certify(problem: Problem, state: State, tol: float, at_limit: bool) -> Certificate:
@@ -58,11 +56,8 @@ def spectral_norm(problem: Problem, local: np.ndarray) -> float:
     All eigenvalues are computed. At the optimum the top ones coincide, which makes iterative and
     partial solvers fail or underestimate, and an underestimate would void the proof.
     """
-    comm, (links, times) = problem.comm, problem.shape
-    if links < times:
-        local = to_columns(comm, local, problem.exchange.rows, split(times, comm.size)).T
-    (gram,) = comm.sum(local.T @ local)
-    return comm.once(lambda: _root_of_largest(gram))
+    gram = smaller_gram(problem.comm, local, problem.exchange.rows)
+    return problem.comm.once(lambda: _root_of_largest(gram))
 
 
 def _root_of_largest(gram: np.ndarray) -> float:

@@ -5,6 +5,8 @@ import numpy as np
 from distbsca.anomaly.arrays import product
 from distbsca.anomaly.problem import Problem
 from distbsca.parallel import Comm
+from distbsca.parallel.layout import to_columns
+from distbsca.parallel.partition import split
 
 FIRST_RANK = 10  # a higher start lets the anomalies leak into PQ
 _SPARE = 6
@@ -54,6 +56,13 @@ def orthonormalise(comm: Comm, local: np.ndarray) -> np.ndarray:
         ends = np.cumsum([len(piece) for piece in triangles])
         pieces = np.split(np.linalg.qr(np.vstack(triangles))[0], ends[:-1])
     return basis @ comm.scatter(pieces)
+
+
+def smaller_gram(comm: Comm, local: np.ndarray, rows: list[slice]) -> np.ndarray:
+    """ZZᵀ or ZᵀZ of a matrix in row layout, whichever is smaller, replicated."""
+    if rows[-1].stop < local.shape[1]:
+        local = to_columns(comm, local, rows, split(local.shape[1], comm.size)).T
+    return comm.sum(local.T @ local)[0]
 
 
 def _left_singular(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
