@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbsca.io.cells import QUICKLY_MISSING, trim
+from distbsca.io.cells import trim
 
 LARGE, _HEAD, _STRETCH = 4 << 20, 1 << 18, 8 << 20
+_USUAL_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "-"]
 _WIDEST = 3000
 """Beyond this, pandas' cost for each column outweighs its speed."""
 
@@ -44,7 +45,7 @@ class Stretch:
                     decimal=mark or ".",
                     header=None,
                     dtype=dict.fromkeys(numeric, float) | dict.fromkeys(keys, "category"),
-                    na_values=dict.fromkeys(numeric, frozenset(QUICKLY_MISSING)),
+                    na_values=dict.fromkeys(numeric, _USUAL_MISSING),
                     keep_default_na=False,
                     skipinitialspace=True,
                     low_memory=False,

@@ -16,7 +16,7 @@ _MISSING = {
     "(null)", "none", "nil", "missing", "no data", "nodata", "undefined", "unkn", "\\n",
     "-", "--", "---", "–", "—", "?", ".",
 }  # fmt: skip
-QUICKLY_MISSING = {form: "nan" for word in _MISSING for form in (word, word.upper(), word.title())}
+_QUICKLY_MISSING = {form: "nan" for word in _MISSING for form in (word, word.upper(), word.title())}
 _WORDS = {"true": 1.0, "false": 0.0}
 _BLANKS = " \t\r\n\xa0\u202f\u2009\u200b\ufeff"
 _GROUPS = " \xa0\u202f\u2009'’"
@@ -177,7 +177,7 @@ def _convert(cells: list[str], mark: str, place: Place) -> np.ndarray:
     text = "\0".join(cells)
     if "_" not in text and (mark == "." or "." not in text):
         plain = cells if mark == "." else text.replace(",", ".").split("\0")
-        for attempt in (plain, map(QUICKLY_MISSING.get, plain, plain)):
+        for attempt in (plain, map(_QUICKLY_MISSING.get, plain, plain)):
             try:
                 return np.fromiter(map(float, attempt), float, len(cells))
             except ValueError:

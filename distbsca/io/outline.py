@@ -12,6 +12,7 @@ from distbsca.io.table import counts, heading
 Row = list[str]
 _EDGE = 128
 """Of a wide table, only so many columns at either end are searched for text."""
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _UNITS = re.compile(rf"(?:in )?{UNIT}|\(\D*\)|\[\D*\]", re.IGNORECASE)
 
 
@@ -38,7 +39,12 @@ def used(row: Row) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return row[0].lstrip().startswith(("#", "%", "//", "```")) and kind(row[0]) is Kind.TEXT
+    """Not "#N/A", and not a row of numbers that is named "#1"."""
+    first = row[0].lstrip()
+    if not first.startswith(("#", "%", "//", "```")) or kind(first) is not Kind.TEXT:
+        return False
+    numbers = len(row) > 1 and _kind(row, 1) is Kind.NUMBER and _kind(row, -1) is not Kind.TEXT
+    return not _SHEET_ERROR.fullmatch(first) and not (numbers and first[1:2].isalnum())
 
 
 def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
@@ -140,7 +146,7 @@ def _text_header(
 
 def _is_data(row: Row, below: list[Row]) -> bool:
     """Whether a row with text in place of numbers is damaged data, and so no header."""
-    if any(re.fullmatch(r"#[A-Z/0]+[!?]", trim(cell)) for cell in row[:_EDGE]):
+    if any(_SHEET_ERROR.fullmatch(trim(cell)) for cell in row[:_EDGE]):
         return True
     if looks_like_time(row[0]):
         return not looks_like_time(row[-1])
