@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distbsca.engine.linesearch import Quartic
 from distbsca.errors import InputError
 from distbsca.framework.arrays import finite, inner, norm, squares
+
+_ROUNDING = 1e-14  # by which a dual point may leave its domain
 
 
 class Loss:
@@ -93,6 +94,10 @@ class SampleLoss(Loss):
         """f*(u), for u that is zero wherever the weight is."""
         raise NotImplementedError
 
+    def constant_fit(self, mean: float) -> float:
+        """The best z with all entries equal, given the target's weighted mean."""
+        return mean
+
     def _unweighted(self, u: np.ndarray) -> np.ndarray:
         return u / np.where(self.weights > 0, self.weights, 1.0)
 
@@ -150,9 +155,14 @@ class Logistic(_Margin):
 
     def conjugate(self, u: np.ndarray) -> float:
         p = -self.target * self._unweighted(u)
-        if p.min(initial=0) < 0 or p.max(initial=0) > 1:
+        if p.min() < -_ROUNDING * p.max() or p.max() > 1 + _ROUNDING:
             return np.inf
-        return self._total(special.xlogy(p, p) + special.xlog1py(1 - p, -p))
+        return self._total(
+            p * np.log(np.maximum(p, 1e-300)) + (1 - p) * np.log1p(-p.clip(max=1 - 1e-16))
+        )
+
+    def constant_fit(self, mean: float) -> float:
+        return float(2 * np.arctanh(np.clip(mean, -1 + 1e-15, 1 - 1e-15)))
 
 
 class SquaredHinge(_Margin):
@@ -171,7 +181,7 @@ class SquaredHinge(_Margin):
 
     def conjugate(self, u: np.ndarray) -> float:
         p = -self.target * self._unweighted(u)
-        return np.inf if p.min(initial=0) < 0 else self._total(p * p / 4 - p)
+        return np.inf if p.min() < -_ROUNDING * p.max() else self._total(p * p / 4 - p)
 
 
 class Intensities(Loss):

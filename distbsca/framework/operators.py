@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.engine.inputs import as_matrix, check_magnitude, inspect
+from distbsca.engine.inputs import as_matrix, check_magnitude
 from distbsca.errors import InputError
 from distbsca.framework.arrays import flat, noise, norm, shaped, squares
 
@@ -59,11 +59,20 @@ def column_energy(A: Any, weights: Any = None) -> np.ndarray:
     return total
 
 
-def require_finite(name: str, A: Any, energy: np.ndarray) -> None:
+def require_finite(name: str, A: Any, energy: np.ndarray, first: int = 0) -> None:
     """The columns' energies reveal a bad entry, so sound data needs no pass of its own."""
     largest = float(np.sqrt(energy.max(initial=0)))
     if not np.isfinite(largest):
-        largest = max(inspect(name, part)[0] for part in (A.real, A.imag))
+        j = int(np.argmin(np.isfinite(energy)))
+        column = A[:, [j]].toarray()[:, 0] if sparse.issparse(A) else A[:, j]
+        if not np.isfinite(column[i := np.argmin(np.isfinite(column))]):
+            raise InputError(
+                f"{name} has {column[i]} in row {i}, column {first + j} (counted from 0). "
+                "Every entry must be finite"
+            )
+        largest = float(np.abs(column).max())
+    elif not largest and A.size:  # zero, or so small that the squares are
+        largest = float(max(np.abs(A.max()), np.abs(A.min())))
     check_magnitude(name, largest)
 
 

@@ -1,0 +1,124 @@
+"""This rank's columns of A, and views of a working set of them. A itself is never copied."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.framework.operators import require_finite
+from distbsca.parallel import threads
+from distbsca.parallel.cores import thread_count
+from distbsca.parallel.partition import split
+from distbsca.regression.kernels import columns as kernels
+
+_SPARE_BYTES = 1 << 25  # columns that have left the working set stay copied up to this size
+_THREADED = 1 << 20  # entries from which threads pay
+_ROUNDING = 1e-13
+NOT_DENSE = np.empty((0, 0))
+NOT_SPARSE = np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0)
+
+
+def compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pointers, indices and values of a CSC or CSR matrix, as the kernels take them."""
+    indices = np.ascontiguousarray(matrix.indices, np.int32).view(np.uint32)
+    return np.ascontiguousarray(matrix.indptr, np.int64), indices, np.ascontiguousarray(matrix.data)
+
+
+def _shares(length: int, entries: int) -> list[slice]:
+    return split(length, thread_count() if entries >= _THREADED else 1)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some of this rank's columns: those numbered `index`, which are found `at` in `arrays`."""
+
+    design: "Design"
+    index: np.ndarray
+    arrays: tuple[np.ndarray, ...]
+    at: np.ndarray
+
+    @cached_property
+    def entries(self) -> int:
+        pointers = self.arrays[1]
+        if not len(pointers):
+            return len(self.at) * self.design.samples
+        return int((pointers[self.at + 1] - pointers[self.at]).sum())
+
+    def _each(self, kernel: Any, u: np.ndarray) -> np.ndarray:
+        shares = _shares(len(self.at), self.entries)
+        if len(shares) == 1:
+            return np.asarray(kernel(*self.arrays, self.at, u))
+        return np.hstack(threads.each(lambda own: kernel(*self.arrays, self.at[own], u), shares))
+
+    def dots(self, u: np.ndarray) -> np.ndarray:
+        return self._each(kernels.dots, u)
+
+    def moments(self, h: np.ndarray) -> np.ndarray:
+        return self._each(kernels.moments, h)
+
+    def times(self, d: np.ndarray) -> np.ndarray:
+        total = np.zeros(self.design.samples)
+        kernels.combine(*self.arrays, self.at, d, total)
+        return total
+
+
+class Design:
+    """`A` is a float64 array or a canonical CSC matrix: all samples × this rank's features."""
+
+    def __init__(self, A: Any, centred: bool, first: int = 0) -> None:
+        """Refuses entries that are not finite, counting the columns from `first`."""
+        self.A, self.is_sparse = A, sparse.issparse(A)
+        self.samples, self.width = A.shape
+        self._copies: np.ndarray | None = None
+        if self.is_sparse:
+            self._arrays = (NOT_DENSE, *compressed(A))
+        elif A.flags.f_contiguous:
+            self._arrays = (A.T, *NOT_SPARSE)
+        else:  # only the rows that are written to take up memory
+            self._copies = np.empty((self.width, self.samples))
+            self._arrays = (self._copies, *NOT_SPARSE)
+            self._slot, self._held = np.full(self.width, -1), np.empty(0, np.int64)
+        self._all = Columns(self, np.arange(self.width), self._arrays, np.arange(self.width))
+        self.energy, self.floor = self._measure(centred, first)
+        """Each column's squared norm, about its mean if `centred`; and the least that a model may
+        take for it, since below that lies rounding. Both are positive."""
+
+    def _measure(self, centred: bool, first: int) -> tuple[np.ndarray, np.ndarray]:
+        A, ones = self.A, np.ones(self.samples)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._copies is None:
+                sums, energy = self._all.moments(ones)
+            else:
+                parts = [A[:, own] for own in _shares(self.width, A.size)]
+                energy = np.hstack(threads.each(lambda B: np.einsum("ij,ij->j", B, B), parts))
+                sums = ones @ A if centred else None
+        require_finite("A", A, energy, first)
+        spread = energy - sums**2 / self.samples if centred else energy
+        idle = spread <= _ROUNDING * energy  # zero, or a copy of the intercept
+        energy = np.where(energy > 0, energy, energy[energy > 0].min() if energy.any() else 1.0)
+        return np.where(idle, energy, spread), np.where(idle, energy, _ROUNDING * energy)
+
+    def dots(self, u: np.ndarray) -> np.ndarray:
+        """Aᵀu."""
+        return self._all.dots(u) if self.is_sparse else np.asarray(u @ self.A)
+
+    def select(self, index: np.ndarray) -> Columns:
+        """For a row-major A this copies the columns, and voids the selections before it."""
+        if self._copies is None:
+            return Columns(self, index, self._arrays, index)
+        new = np.sort(index[self._slot[index] < 0])
+        if len(new):
+            held, room = self._held, max(len(index), _SPARE_BYTES // (8 * self.samples))
+            excess = len(new) - min(max(0, room - len(held)), len(new))
+            reused = np.flatnonzero(~np.isin(held, index))[:excess] if excess else held[:0]
+            self._slot[held[reused]] = -1
+            slots = np.concatenate([reused, len(held) + np.arange(len(new) - len(reused))])
+            self._held = np.concatenate([held, new[len(reused) :]])
+            self._held[slots], self._slot[new] = new, slots
+            threads.each(
+                lambda own: kernels.copy_columns(self.A, new[own], slots[own], self._copies),
+                _shares(len(new), len(new) * self.samples * 8),
+            )
+        return Columns(self, index, self._arrays, self._slot[index])

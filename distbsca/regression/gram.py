@@ -1,0 +1,97 @@
+"""The Gram matrix of a working set that is spread over the ranks.
+
+Each rank takes a share of the samples of those columns, a band at a time, and one allreduce sums
+the shares' products. No rank ever holds the columns whole.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.parallel import Comm
+from distbsca.parallel.partition import share, split, width
+from distbsca.regression.design import Columns, compressed
+from distbsca.regression.kernels import columns as kernels
+from distbsca.regression.layout import exchange_sparse
+
+_BAND = 1 << 19  # entries
+
+
+class Gram:
+    """BᵀHB, for B centred by its H-weighted means if there is an intercept. Replicated."""
+
+    def __init__(self, comm: Comm, centred: bool, constant: bool) -> None:
+        """`constant` says that H never changes, so that known entries can be kept."""
+        self.comm, self.centred, self.constant = comm, centred, constant
+        self.matrix = np.empty((0, 0))
+        self.keys = np.empty(0, np.int64)
+        """The feature of each row."""
+        self._rows: tuple[Any, ...] = (None,)
+
+    def known(self, keys: np.ndarray) -> int:
+        return int(np.isin(keys, self.keys).sum()) if self.constant else 0
+
+    def update(self, columns: Columns, keys: list[np.ndarray], h: np.ndarray) -> np.ndarray:
+        """Form it for each rank's features `keys`. Returns each row's place in their join."""
+        joined = np.concatenate(keys)
+        kept, order = np.empty(0, np.int64), np.arange(len(joined))
+        if self.constant:
+            kept = np.flatnonzero(np.isin(self.keys, joined))
+            by_key = np.argsort(joined)
+            places = by_key[np.searchsorted(joined, self.keys[kept], sorter=by_key)]
+            order = np.concatenate([places, np.flatnonzero(~np.isin(joined, self.keys))])
+            if len(kept) == len(joined) == len(self.keys):
+                return order
+        border = np.zeros((len(joined) - len(kept), len(joined)))
+        if len(border):
+            means = np.zeros(len(joined))
+            if self.centred:
+                means = np.concatenate(self.comm.allgather(columns.dots(h)))[order] / h.sum()
+            add = self._add_sparse if columns.design.is_sparse else self._add_dense
+            add(columns, [len(own) for own in keys], order, h, means, border)
+            (border,) = self.comm.sum(border)
+        self.matrix, self.keys = kernels.bordered(self.matrix, kept, border), joined[order]
+        return order
+
+    def _add_dense(
+        self, columns: Columns, counts: list[int], order: np.ndarray, h: np.ndarray,
+        means: np.ndarray, border: np.ndarray,
+    ) -> None:  # fmt: skip
+        comm, known, stored = self.comm, len(order) - len(border), columns.arrays[0]
+        bands = -(-len(h) // (comm.size * max(256, _BAND // len(order))))
+        parts, weighted = split(len(h), bands * comm.size), (h != 1).any()
+        for first in range(0, len(parts), comm.size):
+            rows = parts[first + comm.rank]
+            if comm.size == 1:
+                band = stored[columns.at[order], rows]
+            else:
+                pieces = [stored[columns.at, part] for part in parts[first : first + comm.size]]
+                shapes = [(count, width(rows)) for count in counts]
+                band = np.concatenate(comm.alltoall(pieces, shapes))[order]
+            if self.centred:
+                band -= means[:, None]
+            if weighted:
+                band *= np.sqrt(h[rows])
+            new = band[known:]
+            border[:, :known] += new @ band[:known].T
+            border[:, known:] += new @ new.T
+
+    def _add_sparse(
+        self, columns: Columns, counts: list[int], order: np.ndarray, h: np.ndarray,
+        means: np.ndarray, border: np.ndarray,
+    ) -> None:  # fmt: skip
+        known, own = len(order) - len(border), h[share(len(h), self.comm)]
+        if self.constant or self._rows[0] is not columns:
+            self._rows = (columns, *compressed(self._row_share(columns, order)))
+        kernels.sparse_gram(*self._rows[1:], own, known, border)
+        if self.centred:
+            border -= np.outer(own.sum() * means[known:], means)
+
+    def _row_share(self, columns: Columns, order: np.ndarray) -> Any:
+        comm, A = self.comm, columns.design.A
+        if comm.size == 1:
+            return A[:, columns.index[order]].tocsr()
+        chosen, parts = A[:, columns.index], split(A.shape[0], comm.size)
+        arrived = exchange_sparse(comm, [chosen[part] for part in parts], width(parts[comm.rank]))
+        return sparse.hstack(arrived, format="csc")[:, order].tocsr()

@@ -1,0 +1,191 @@
+"""The default method: Algorithm 3 of the 2019 paper, with a working set for its block.
+
+An iteration reads A once, to certify the point and to choose the working set. On that set it takes
+a few rounds of: model the loss by its Hessian and g⁻ by its slope, solve the model inexactly by
+compiled coordinate descent with extrapolation, and take Armijo's step.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from distbsca.engine.archive import Saved
+from distbsca.engine.driver import Certificate
+from distbsca.framework import steps
+from distbsca.framework.arrays import inner
+from distbsca.framework.penalties import Norms
+from distbsca.parallel.piece import Piece
+from distbsca.regression import working
+from distbsca.regression.certificate import Judge, violations
+from distbsca.regression.design import Columns
+from distbsca.regression.gram import Gram
+from distbsca.regression.models import ColumnModel, GramModel, Model
+from distbsca.regression.problem import Problem, Slopes
+
+LARGEST_GRAM = 2560
+"""Features, beyond which a Gram matrix on every rank would take too much memory."""
+_ROUNDS = 10
+_PASSES = 500
+_AHEAD = 0.1  # how far to solve a working set below the violation of those that joined it
+_NEWTON = 0.02  # how far to solve a model that only approximates the problem
+# Times in units of one entry of A in a pass of coordinate descent.
+_DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT, _MESSAGE = 0.05, 3.0, 2.5, 1e5
+
+
+class Inexact:
+    """`x` is this rank's part. The intercept and the product z = Ax + intercept are replicated."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.reset()
+        self._gram = Gram(self.comm, problem.intercept, problem.loss.quadratic)
+        self._passes = 10.0
+        """What the last model took, and so the next is expected to."""
+
+    def reset(self) -> None:
+        problem = self.problem
+        self.x, self.intercept = np.zeros(problem.design.width), problem.baseline
+        self.z = problem.origin
+
+    def aim(self, penalty: Norms) -> None:
+        """Take up a penalty. The point and the Gram matrix stay, which warm-starts a path."""
+        self.penalty, self._judge = penalty, Judge(self.problem, penalty)
+        self._remaining = 0.0
+        """The factor by which the gap must still shrink."""
+
+    def place(self, x: np.ndarray, intercept: float) -> None:
+        self.x, self.intercept = x.copy(), intercept
+        self.z = self.problem.product(x, intercept)
+
+    def solution(self) -> tuple[np.ndarray, float]:
+        return self.x, self.intercept
+
+    def measure(self) -> tuple[float, Mapping[str, float]]:
+        own = self.problem.loss.value(self.z) if self.comm.rank == 0 else 0.0
+        self._objective, nonzeros = self.comm.sum(
+            own + self.penalty.value(self.x), np.count_nonzero(self.x)
+        )
+        return self._objective, {"nonzeros": int(nonzeros)}
+
+    def certify(self, tol: float) -> Certificate:
+        certificate = self._judge.certify(self.x, self.z, self._objective)
+        self._remaining = tol / max(certificate.gap, tol)
+        return certificate
+
+    def sweep(self) -> float:
+        problem, comm = self.problem, self.comm
+        slopes, g = problem.gradient(self.z)
+        columns = problem.design.select(working.choose(problem, self.penalty, self.x, g))
+        own = columns.index
+        penalty, keys = self.penalty.restricted(own), comm.allgather(problem.places[own])
+        exact = problem.loss.quadratic and penalty.convex
+        g, step, goal = g[own], 0.0, 0.0
+        for turn in range(_ROUNDS):
+            if turn:
+                slopes = problem.slopes(self.z)
+                g = columns.dots(slopes.u)
+            sizes = violations(penalty, self.x[own], g, problem.metric[own])
+            worst, joining = comm.max([
+                sizes.max(initial=problem.drift_length(slopes)),
+                sizes[self.x[own] == 0].max(initial=0),
+            ])  # fmt: skip
+            if not turn:
+                enough = worst * min(0.1, 0.3 * self._remaining)
+                goal = max(_AHEAD * joining, enough)
+            elif worst <= 2 * goal:
+                break
+            reduction = max(goal / (worst or 1.0), 1e-12 if exact else _NEWTON)
+            step = self._round(columns, keys, penalty, slopes, g, min(reduction, 0.3))
+            if step == 0 or (exact and self._finished):
+                break
+        return step
+
+    def _round(
+        self, columns: Columns, keys: list[np.ndarray], penalty: Norms, slopes: Slopes,
+        g: np.ndarray, reduction: float,
+    ) -> float:  # fmt: skip
+        problem, x = self.problem, self.x[columns.index]
+        concave = 0.0 if penalty.convex else penalty.subgradient(x)
+        y = self._minimise(columns, keys, penalty, slopes.h, g - concave, reduction)
+        growth = penalty.growth(x, y) - (0.0 if penalty.convex else inner(concave, y - x))
+        dz, growth = self.comm.sum(columns.times(y - x), growth)
+        shift = -(slopes.drift + slopes.h @ dz) / slopes.h.sum() if problem.intercept else 0.0
+        dz += shift
+        step = self.comm.once(lambda: steps.armijo(problem.loss, self.z, dz, growth))
+        if step:
+            self.x[columns.index] = y if step == 1 else x + step * (y - x)
+            self.z, self.intercept = self.z + step * dz, self.intercept + step * float(shift)
+        return step
+
+    def _minimise(
+        self, columns: Columns, keys: list[np.ndarray], penalty: Norms, h: np.ndarray,
+        slope: np.ndarray, reduction: float,
+    ) -> np.ndarray:  # fmt: skip
+        """This rank's part of the model's minimiser, in the form that should be the quicker."""
+        problem, comm, x = self.problem, self.comm, self.x[columns.index]
+        floor = h.mean() * problem.design.floor[columns.index]
+        model: Model
+        if self._passes < (limit := self._worth_of_gram(columns, np.concatenate(keys))):
+            limit = min(max(limit, 10), _PASSES)
+            model = ColumnModel(comm, columns, h, problem.intercept, floor, penalty, x, slope)
+            y = model.solve(reduction, limit)
+        else:
+            order, limit = self._gram.update(columns, keys, h), _PASSES
+            whole, (floor, x, slope) = self._share(penalty, order, floor, x, slope)
+            model, y = GramModel(self._gram.matrix, floor, whole, x, slope), np.empty(len(order))
+            y[order] = model.solve(reduction, limit)
+            first = sum(map(len, keys[: comm.rank]))
+            y = y[first : first + len(columns.index)]
+        passes = float(comm.max(model.passes))
+        self._finished = passes < limit
+        self._passes = max(passes * (1 if self._finished else 3), 0.7 * self._passes)
+        return y
+
+    def _worth_of_gram(self, columns: Columns, keys: np.ndarray) -> float:
+        """The number of passes from which forming the Gram matrix pays."""
+        size, ranks, design = len(keys), self.comm.size, self.problem.design
+        if not 0 < size <= LARGEST_GRAM:
+            return np.inf
+        (entries,) = self.comm.sum(columns.entries)
+        pairs = (size**2 - self._gram.known(keys) ** 2) / size**2 * entries**2 / design.samples
+        entries *= _SPARSE_ENTRY if design.is_sparse else 1.0
+        forming = pairs * (_SPARSE_PRODUCT if design.is_sparse else _DENSE_PRODUCT)
+        forming = (forming + 3 * entries) / ranks + 5 * size**2
+        by_columns = entries if ranks == 1 else 2 * (entries / ranks + _MESSAGE)
+        # Newton's steps on a Gram matrix make up for slow passes, so it pays in the end.
+        return forming / max(by_columns - 0.4 * size**2, 0.3 * by_columns, 1.0)
+
+    def _share(
+        self, penalty: Norms, order: np.ndarray, *vectors: np.ndarray
+    ) -> tuple[Norms, list[np.ndarray]]:
+        """The whole working set's penalty and vectors, in the order of the Gram matrix."""
+        own = np.zeros((4 + len(vectors), len(vectors[0])))
+        own[0], own[1], own[4:] = penalty.l1, penalty.ridge, vectors
+        if penalty.labels is not None:
+            own[2] = penalty.labels * self.comm.size + self.comm.rank
+            own[3] = penalty.radii[penalty.labels]
+        l1, ridge, names, radii, *whole = np.hstack(self.comm.allgather(own)).take(order, axis=1)
+        if penalty.labels is None:
+            return Norms(l1, ridge), whole
+        _, firsts, labels = np.unique(names, return_index=True, return_inverse=True)
+        return Norms(l1, ridge, labels, radii[firsts]), whole
+
+    def snapshot(self) -> Mapping[str, Piece]:
+        return {
+            "x": Piece.at(self.x, (self.problem.features, 1), self.problem.places),
+            "intercept": Piece.replicated(self.intercept, self.comm),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        x = saved.take("x", self.problem.places)[:, 0]
+        self.place(x, float(saved.take("intercept")[0, 0]))
+
+    def converge(self, tol: float, max_iter: int) -> bool:
+        """Solve with no history, as a step of a larger job. Returns whether `tol` was met."""
+        for _ in range(max_iter + 1):
+            self.measure()
+            if self.certify(tol).gap <= tol:
+                return True
+            if not self.sweep():
+                break
+        return False

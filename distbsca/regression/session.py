@@ -1,0 +1,143 @@
+"""Checked data, laid out for a method, and the solves on it that share their warm start."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from distbsca.engine import driver
+from distbsca.engine.checkpoints import Checkpoints
+from distbsca.engine.options import Callback, Checkpoint
+from distbsca.errors import InputError
+from distbsca.framework.api import settled
+from distbsca.framework.arrays import finite
+from distbsca.framework.penalties import Norms
+from distbsca.parallel import Comm
+from distbsca.parallel.partition import width
+from distbsca.parallel.piece import Piece
+from distbsca.regression import layout
+from distbsca.regression.data import Data
+from distbsca.regression.design import Design
+from distbsca.regression.inexact import Inexact
+from distbsca.regression.options import SEQUENTIAL, Options
+from distbsca.regression.problem import Problem
+from distbsca.regression.published import Published
+from distbsca.regression.results import Fit
+from distbsca.regression.selection import CANDIDATES, CrossValidation, largest_mu
+
+_BLOCKS = 8  # at least, by default, for the sequential methods
+_DEFINING = ("loss", "penalty", "theta", "l1_ratio", "intercept", "method", "rule", "seed")
+
+
+class Session:
+    """All calls are collective. `started` is the `perf_counter` of second zero."""
+
+    def __init__(self, comm: Comm, data: Data, options: Options, started: float) -> None:
+        self.comm, self.data, self.options, self.started = comm, data, options, started
+        own = data.parts[comm.rank]
+        places = np.arange(own.start, own.stop)
+        with comm.together():
+            design = Design(data.A, options.intercept, own.start)
+        self._numbers = numbers = data.groups
+        if fixed := options.method in SEQUENTIAL and options.blocks:
+            self._numbers = numbers = layout.block_numbers(data.features, data.groups, fixed)
+        owners = None if numbers is None else layout.owners_of(numbers, data.parts, bool(fixed))
+        if owners is not None:
+            design = Design(layout.move_columns(comm, data.A, own, owners), options.intercept)
+            places = np.flatnonzero(owners == comm.rank)
+        self._moved = owners is not None
+        self.problem = Problem(comm, design, places, data.loss, options.intercept)
+        self._inexact = Inexact(self.problem)
+
+    def penalty(self, mu: float) -> Norms:
+        return self.data.penalty(self.options, mu, self.problem.places)
+
+    def largest_mu(self) -> float:
+        """Also moves to the solution at that μ."""
+        return largest_mu(self._inexact, self.penalty)
+
+    def begin_at(self, start: Any) -> None:
+        """From an earlier `Fit` or a vector, of this rank's features or of all."""
+        comm, data, intercept = self.comm, self.data, None
+        if isinstance(start, Fit):
+            start, intercept = start.x, start.intercept if start.parameters["intercept"] else None
+        with comm.together():
+            x = finite("the start", start)
+            if x.shape not in ((data.features,), (width(data.parts[comm.rank]),)):
+                raise InputError(f"the start has shape {x.shape}, for {data.features} features")
+        x = x[data.parts[comm.rank]] if len(x) == data.features else x
+        if self._moved:
+            x = np.concatenate(comm.allgather(x))[self.problem.places]
+        intercept = self.problem.baseline if intercept is None else intercept
+        self._inexact.place(x, comm.once(lambda: intercept * self.options.intercept))
+
+    def _block_numbers(self) -> np.ndarray:
+        options, places, groups = self.options, self.problem.places, self.data.groups
+        if options.method not in SEQUENTIAL:
+            return np.zeros(len(places), int)
+        if options.blocks and self._numbers is not None:
+            return self._numbers[places]
+        own = None if groups is None else np.unique(groups[places], return_inverse=True)[1]
+        return layout.block_numbers(len(places), own, -(-_BLOCKS // self.comm.size))
+
+    def _checkpoints(self, settings: Checkpoint | None, stage: str, **more: Any) -> Any:
+        if settings is None:
+            return None
+        comm, A = self.comm, self.data.A
+        shape, own = (A.shape[0], self.data.features), self.data.parts[comm.rank]
+        pieces: dict[str, Piece | None] = {"A": Piece.at(A, shape, columns=own)}
+        for name, value in self.data.vectors().items():
+            pieces[name] = None if value is None else Piece.replicated(value, comm)
+        defining = {name: getattr(self.options, name) for name in _DEFINING} | more
+        return Checkpoints(comm, settings, "regression", pieces, defining, stage)
+
+    def select(self, checkpoint: Checkpoint | None) -> tuple[float, dict[str, Any]]:
+        """The μ with the least held-out loss, and the figures behind it."""
+        search = CrossValidation(self.problem, self.options, self.penalty)
+        driver.run(
+            search,
+            self.comm,
+            tol=0.5,
+            max_iter=CANDIDATES,
+            callback=None,
+            started=self.started,
+            parameters={},
+            checkpoints=self._checkpoints(checkpoint, "selection", folds=self.options.folds),
+            eager=True,
+        )
+        return float(search.mus[search.best()]), search.report()
+
+    def fit(
+        self, mu: float, callback: Callback | None, checkpoint: Checkpoint | None = None
+    ) -> Fit:
+        """Solve from where the last solve ended."""
+        options, problem, inexact = self.options, self.problem, self._inexact
+        parameters = asdict(options) | {"mu": mu}
+        method: Inexact | Published = inexact
+        if options.method == "inexact":
+            inexact.aim(self.penalty(mu))
+        else:
+            numbers = self._block_numbers()
+            method = Published(problem, options, self.penalty(mu), numbers, inexact.solution())
+            if options.method in SEQUENTIAL:
+                parameters["blocks"] = method.method.count - options.intercept
+        result = driver.run(
+            method,
+            self.comm,
+            tol=options.tol,
+            max_iter=options.max_iter,
+            callback=callback,
+            started=self.started,
+            parameters=parameters,
+            checkpoints=self._checkpoints(checkpoint, "solve", mu=mu),
+            eager=options.method in ("inexact", "mm"),
+        )
+        if isinstance(method, Published):
+            result = settled(method.method, result, options.tol)
+            (inexact.x, inexact.intercept), inexact.z = method.solution(), method.method.z
+        x = inexact.x + 0.0  # a copy, without negative zeros
+        if self._moved:
+            x = layout.move_entries(self.comm, x, problem.places, self.data.parts)
+        self.started = time.perf_counter()
+        return Fit(**vars(result), x=x, intercept=inexact.intercept, classes=self.data.classes)

@@ -1,0 +1,32 @@
+"""The working set: the nonzeros, and the features that are most likely to join them."""
+
+import numpy as np
+
+from distbsca.framework.penalties import Norms
+from distbsca.regression.problem import Problem
+
+_FIRST = 128  # features that may join at once, at least
+_GROWTH = 0.6  # and as a share of the nonzeros
+_NEARLY = 0.9  # a feature is a candidate once its slope is this share of its threshold
+
+
+def choose(problem: Problem, penalty: Norms, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """This rank's part, with each group's entries together. Collective."""
+    used, labels = x != 0, penalty.labels
+    excess = np.abs(g) - _NEARLY * penalty.l1
+    if labels is None:
+        scores = excess / problem.lengths
+    else:
+        pulls = np.sqrt(penalty.by_group(np.maximum(excess, 0) ** 2)) - _NEARLY * penalty.radii
+        lengths = np.sqrt(penalty.by_group(problem.metric) / np.bincount(labels))
+        scores, used = (pulls / lengths)[labels], (penalty.by_group(used) > 0)[labels]
+    (nonzeros,) = problem.comm.sum(used.sum())
+    count = max(_FIRST, int(_GROWTH * nonzeros))
+    own = _largest(scores[(scores > 0) & ~used], count)
+    best = _largest(np.concatenate(problem.comm.allgather(own)), count)
+    chosen = np.flatnonzero(used | (scores >= best.min(initial=np.inf)))
+    return chosen if labels is None else chosen[np.argsort(labels[chosen], kind="stable")]
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    return values if len(values) <= count else np.partition(values, -count)[-count:]
