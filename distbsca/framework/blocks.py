@@ -63,9 +63,10 @@ class Variable:
             raise InputError(f"its penalty must be a Penalty, not {self.penalty!r}")
         if not isinstance(self.constraint, Projection | None):
             raise InputError("its constraint must be a Box, NonNegative or a Projection")
-        A = block.A if isinstance(block.A, LinearMap) else checked_matrix("the matrix", block.A)
+        A = block.A.A if isinstance(block.A, Operator) else block.A  # a problem's own, tuned one
+        A = A if isinstance(A, LinearMap) else checked_matrix("the matrix", A)
         self.x = self._start(A, block.start)
-        self.operator = Operator(A, self.x)
+        self.operator = block.A if isinstance(block.A, Operator) else Operator(A, self.x)
         self.energy = self.operator.energy
         if isinstance(self.penalty, Norms):
             self.penalty.require_shape(self.x.shape)
