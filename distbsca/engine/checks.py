@@ -13,6 +13,12 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
+def nonnegative(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1e300:
+        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}")
+    return float(value)
+
+
 def whole(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
