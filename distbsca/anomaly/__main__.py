@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from distbsca.anomaly.detector.settings import WINDOW, Settings
 from distbsca.anomaly.options import EXCHANGES, METHODS, RULES, Options
 from distbsca.engine import command
 from distbsca.engine.result import Result
@@ -18,15 +19,31 @@ if TYPE_CHECKING:
 def parser() -> command.Parser:
     parser = command.Parser(
         "anomaly",
-        "Split link loads Y into normal traffic PQ and sparse flow anomalies DS, and prove the "
-        "split optimal. With no file, run a generated example and score the answer.",
+        "Find which flows misbehaved, when and by how much, from link loads. The loads Y are split "
+        "into normal traffic PQ and sparse flow anomalies DS, and the split is proved optimal. "
+        "With no file, run a generated example and score the answer.",
     )
     add = parser.add_argument
     add("loads", metavar="LOADS", nargs="?", help="link loads; links x time if they have no names")
     add("--routing", metavar="FILE", help="links x flows (default: each link is its own flow)")
-    add = parser.add_argument_group("the solver").add_argument
+    add("--no-report", action="store_true", help="do not write report.html")
+    add = parser.add_argument_group("detection").add_argument
+    add("--sensitivity", metavar="X", type=float, default=Settings.sensitivity,
+        help="above 1 lists more events, and below 1 fewer (default: 1)")  # fmt: skip
+    add("--threshold", metavar="Z", type=float,
+        help="noise deviations that an event needs (default: from the flow count)")  # fmt: skip
+    add("--window", metavar="BINS", type=int,
+        help=f"time scale of each link's trend, or 0 for none (default: {WINDOW})")  # fmt: skip
+    add("--noise", metavar="X", type=float,
+        help="noise deviation of all links (default: estimated for each)")  # fmt: skip
+    add("--keep-zeros", action="store_true", help="take zero loads for traffic, not for outages")
+    add = parser.add_argument_group(
+        "the solver", "With both --lam and --mu, the loads are solved exactly as they are given."
+    ).add_argument
     add("--lam", metavar="X", type=float, help="weight of the low-rank term")
     add("--mu", metavar="X", type=float, help="weight of the sparse term")
+    add("--scaled", action="store_true",
+        help="detect automatically, with both weights for the scaled problem")  # fmt: skip
     add("--rank", metavar="R", type=int, help="fix the rank of PQ (default: it adapts)")
     add("--method", choices=METHODS, default=Options.method, help="default: %(default)s")
     add("--blocks", metavar="K", type=int, default=Options.blocks,

@@ -15,8 +15,10 @@ from distbsca.anomaly.method import AnomalyMethod
 from distbsca.anomaly.options import Options
 from distbsca.anomaly.results import Decomposition
 from distbsca.anomaly.stela import Stela
-from distbsca.engine import compiled, driver
+from distbsca.engine import checks, compiled, driver
+from distbsca.engine.checkpoints import Checkpoints
 from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_callback
+from distbsca.parallel import Comm
 from distbsca.parallel.startup import as_comm
 
 _METHODS: dict[str, Callable[..., AnomalyMethod]] = {
@@ -30,8 +32,8 @@ def solve(
     Y: Any,
     D: Any = None,
     *,
-    lam: float | None = None,
-    mu: float | None = None,
+    lam: float,
+    mu: float,
     rank: int | None = None,
     method: str = Options.method,
     blocks: int = Options.blocks,
@@ -51,7 +53,7 @@ def solve(
         Y: Links × time, with NaN for missing entries. With `comm`, this rank's rows; a rank may
             have any number of them, or none.
         D: The same links × flows, dense or SciPy sparse. None means the identity: robust PCA.
-        lam, mu: The weights λ and μ. One that is not given is set from the noise level of Y.
+        lam, mu: The weights λ and μ. `detect` chooses them, if you cannot.
         rank: The number of columns of P. By default it adapts.
         method: "inexact", "stela" or "bsca".
         blocks, rule: For "bsca", the number of time blocks of S, and "cyclic" or "random" order.
@@ -77,45 +79,67 @@ def solve(
         started = time.perf_counter()
         with comm.together():
             options = Options(
-                lam=lam, mu=mu, rank=rank, method=method, blocks=blocks, rule=rule,
+                lam=checks.positive("lam", lam), mu=checks.positive("mu", mu), rank=rank,
+                method=method, blocks=blocks, rule=rule,
                 exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
             )  # fmt: skip
             check_callback(callback)
             checkpoint = as_checkpoint(checkpoint)
         comm.require_same(asdict(options) | {"checkpoint": checkpoint})
         data = prepare.check_data(comm, Y, D)
-        if isinstance(start, Decomposition):
-            start = start.P, start.Q, start.S
-        checked_start = prepare.check_start(comm, data, start, options.rank)
-
-        paused = time.perf_counter()
-        compiled.load(comm, *prepare.kernels(data, options))
-        started += time.perf_counter() - paused
-
-        problem = prepare.build(comm, data, options)
-        solver = _METHODS[method](problem, options, checked_start)
-        parameters = asdict(options) | {
-            "lam": problem.lam,
-            "mu": problem.mu,
-            "exchange": problem.exchange.name,
-            "blocks": len(problem.exchange.blocks),
-            "start": start if isinstance(start, str) else "given",
-        }
-        result = driver.run(
-            solver,
+        return run_solver(
             comm,
-            tol=options.tol,
-            max_iter=options.max_iter,
+            data,
+            options,
+            start=start,
             callback=callback,
+            checkpoints=prepare.checkpoints(comm, checkpoint, data, asdict(options)),
             started=started,
-            parameters=parameters,
-            checkpoints=prepare.checkpoints(comm, checkpoint, data, parameters),
         )
-        state = solver.state
-        unused = (options.rank or len(state.Q)) - len(state.Q)
-        return Decomposition(
-            **vars(result),
-            P=np.pad(state.P, [(0, 0), (0, unused)]),
-            Q=np.pad(state.Q, [(0, unused), (0, 0)]),
-            S=problem.exchange.place_share(state.S),
-        )
+
+
+def run_solver(
+    comm: Comm,
+    data: prepare.Data,
+    options: Options,
+    *,
+    start: Any,
+    callback: Callback | None,
+    checkpoints: Checkpoints | None,
+    started: float,
+) -> Decomposition:
+    """`solve`, for arguments that have been checked. `started` is the time of second zero."""
+    if isinstance(start, Decomposition):
+        start = start.P, start.Q, start.S
+    checked_start = prepare.check_start(comm, data, start, options.rank)
+    prepare.check_memory(comm, data, options)
+
+    paused = time.perf_counter()
+    compiled.load(comm, *prepare.kernels(data, options))
+    started += time.perf_counter() - paused
+
+    problem = prepare.build(comm, data, options)
+    solver = _METHODS[options.method](problem, options, checked_start)
+    parameters = asdict(options) | {
+        "exchange": problem.exchange.name,
+        "blocks": len(problem.exchange.blocks),
+        "start": start if isinstance(start, str) else "given",
+    }
+    result = driver.run(
+        solver,
+        comm,
+        tol=options.tol,
+        max_iter=options.max_iter,
+        callback=callback,
+        started=started,
+        parameters=parameters,
+        checkpoints=checkpoints,
+    )
+    state = solver.state
+    unused = (options.rank or len(state.Q)) - len(state.Q)
+    return Decomposition(
+        **vars(result),
+        P=np.pad(state.P, [(0, 0), (0, unused)]),
+        Q=np.pad(state.Q, [(0, unused), (0, 0)]),
+        S=problem.exchange.place_share(state.S),
+    )

@@ -1,31 +1,31 @@
-"""The command's work: read, deal out the rows, solve, write and report."""
+"""The command's work: read, detect, write and report."""
 
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from scipy import sparse
-
-from distbsca.anomaly import example
-from distbsca.anomaly.api import solve
+from distbsca.anomaly import example, wording
+from distbsca.anomaly.detector.api import run_detector
+from distbsca.anomaly.detector.flows import paths
+from distbsca.anomaly.detector.settings import Settings
+from distbsca.anomaly.files import load, write_files
+from distbsca.anomaly.findings import Detection
 from distbsca.anomaly.network import deal_network, read_network
 from distbsca.anomaly.options import STARTS, Options
-from distbsca.anomaly.results import Decomposition, largest_first, load, write_files
 from distbsca.engine import command
 from distbsca.engine.progress import progress
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
-from distbsca.parallel.layout import allgather_matrices
 
-_SHOWN = 5
+_REPORT = "report.html"
 
 
-def run(arguments: Namespace, comm: Comm) -> Decomposition:
-    options = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+def run(arguments: Namespace, comm: Comm) -> Detection:
     network = truth = None
     with comm.together():
-        Options(**options)
+        options, settings = _taken(Options, arguments), _taken(Settings, arguments)
+        settings.check(options, arguments.start)
         start: Any = arguments.start if arguments.start in STARTS else load(arguments.start)
         if arguments.loads is None and arguments.routing is not None:
             raise InputError("--routing needs a file of link loads too")
@@ -35,41 +35,46 @@ def run(arguments: Namespace, comm: Comm) -> Decomposition:
         network = deal_network(comm, network)
     else:
         network = read_network(comm, arguments.loads, arguments.routing)
-    Y, D, names = network.Y, network.D, network.names
-    if D is None:
-        paths = sparse.eye_array(len(names.links), format="csc")
-    else:
-        paths = sparse.vstack(allgather_matrices(comm, sparse.csc_array(D != 0)), format="csc")
 
     talk = comm.rank == 0 and not arguments.quiet
     with progress(talk) as callback:
-        result = solve(
-            Y,
-            D,
-            **options,
-            start=start,
-            callback=callback,
-            checkpoint=arguments.checkpoint,
-            comm=comm,
+        result = run_detector(
+            comm, network, options, settings, start, callback, arguments.checkpoint
         )
+    links_of = paths(comm, network.D, network.names.links)
+    del network
     whole = result.gather(comm)
     extra = {"inputs": {"loads": arguments.loads, "routing": arguments.routing}}
     if whole and truth is not None:
         extra["score"] = example.score(whole.S, truth)
 
     def write(folder: Path) -> None:
-        assert whole and names
-        write_files(folder, whole, names, paths, extra)
+        assert whole
+        write_files(folder, whole, links_of, extra)
+        if arguments.no_report:  # an earlier report would not belong to these results
+            (arguments.out / _REPORT).unlink(missing_ok=True)
+        else:
+            from distbsca.anomaly.report import write_report
+
+            title = Path(arguments.loads).name if arguments.loads else "a generated example"
+            write_report(whole, folder / _REPORT, title)
 
     command.save(comm, arguments.out, write)
-    if talk and whole and names:
-        command.say(command.describe(whole))
-        command.say(f"rank {whole.history[-1].details['rank']}, {whole.S.nnz} nonzeros in S")
-        for flow, time, size in zip(
-            *(part[:_SHOWN] for part in largest_first(whole.S)), strict=True
-        ):
-            command.say(f"  {size:+11.4g}  flow {names.flows[flow]}  at {names.times[time]}")
+    if talk and whole:
+        for line in (command.describe(whole), *wording.terminal(whole)):
+            command.say(line)
         if "score" in extra:
             command.say(example.describe(extra["score"]))
-        command.say(f"results are in {arguments.out}" if arguments.out else "--out DIR keeps them")
+        command.say(_where(arguments))
     return result
+
+
+def _taken(kind: Any, arguments: Namespace) -> Any:
+    return kind(**{field.name: getattr(arguments, field.name) for field in fields(kind)})
+
+
+def _where(arguments: Namespace) -> str:
+    if not arguments.out:
+        return "--out DIR keeps the results, and writes a report"
+    report = "" if arguments.no_report else f". Open {arguments.out / _REPORT} in a browser"
+    return f"results are in {arguments.out}{report}"

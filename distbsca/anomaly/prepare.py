@@ -12,10 +12,10 @@ from distbsca.anomaly.exchange import Exchange, Identity, Reduce, Transpose
 from distbsca.anomaly.method import Start
 from distbsca.anomaly.options import STARTS, Options
 from distbsca.anomaly.problem import Problem
-from distbsca.anomaly.weights import noise_weights
 from distbsca.engine import checks
 from distbsca.engine.checkpoints import Checkpoints
 from distbsca.engine.inputs import as_matrix, check_magnitude, inspect
+from distbsca.engine.memory import require_memory
 from distbsca.engine.options import Checkpoint
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
@@ -137,6 +137,16 @@ def _exchange_name(data: Data, options: Options) -> str:
     return cost.choose_exchange(size, options.method, len(data.rows))
 
 
+def check_memory(comm: Comm, data: Data, options: Options) -> None:
+    """Count what every method holds: Y, two arrays like it, S and the certificate's matrix."""
+    links, times = data.rows[-1].stop, data.Y.shape[1]
+    words = 3 * data.Y.size + data.flows + min(links, times) ** 2
+    if data.D is None or options.method != "inexact":
+        words += data.flows * times // comm.size
+    size = f"{options.method} on {links:,} links, {data.flows:,} flows and {times:,} time bins"
+    require_memory(comm, 8 * words, size, "Run on more hosts, or on a shorter period")
+
+
 def kernels(data: Data, options: Options) -> list[str]:
     """The modules of compiled code that this solve will use."""
     if data.D is None:
@@ -150,7 +160,11 @@ def kernels(data: Data, options: Options) -> list[str]:
 
 
 def checkpoints(
-    comm: Comm, settings: Checkpoint | None, data: Data, parameters: dict[str, Any]
+    comm: Comm,
+    settings: Checkpoint | None,
+    data: Data,
+    parameters: dict[str, Any],
+    stage: str = "solve",
 ) -> Checkpoints | None:
     if settings is None:
         return None
@@ -159,8 +173,9 @@ def checkpoints(
         name: None if matrix is None else Piece.at(matrix, (links, matrix.shape[1]), own)
         for name, matrix in (("Y (the loads)", data.Y), ("D (the routing)", data.D))
     }
-    options = {name: parameters[name] for name in ("lam", "mu", "rank", "method")}
-    return Checkpoints(comm, settings, "anomaly", pieces, options)
+    names = ("lam", "mu", "rank", "method", "detector")
+    options = {name: parameters.get(name) for name in names}
+    return Checkpoints(comm, settings, "anomaly", pieces, options, stage)
 
 
 def build(comm: Comm, data: Data, options: Options) -> Problem:
@@ -173,9 +188,7 @@ def build(comm: Comm, data: Data, options: Options) -> Problem:
         kind = Transpose if _exchange_name(data, options) == "transpose" else Reduce
         exchange = kind(comm, data.rows, data.D, times, turns)
     lam, mu = options.lam, options.mu
-    if lam is None or mu is None:
-        guess = noise_weights(comm, data.Y, data.D)
-        lam, mu = lam or guess[0], mu or guess[1]
+    assert lam and mu
     Y, observed = np.asfortranarray(data.Y), None
     if data.incomplete:
         observed = ~np.isnan(Y)

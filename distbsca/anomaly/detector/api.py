@@ -1,0 +1,160 @@
+"""From loads to ranked events."""
+
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distbsca.anomaly import prepare
+from distbsca.anomaly.api import solve
+from distbsca.anomaly.detector import events
+from distbsca.anomaly.detector.automatic import detect_automatically
+from distbsca.anomaly.detector.given import rate
+from distbsca.anomaly.detector.outcome import Outcome
+from distbsca.anomaly.detector.settings import Settings
+from distbsca.anomaly.detector.solves import Solves
+from distbsca.anomaly.findings import Detection, Notice
+from distbsca.anomaly.network import Network, as_network
+from distbsca.anomaly.options import Options
+from distbsca.anomaly.results import Decomposition
+from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_callback
+from distbsca.parallel import Comm
+from distbsca.parallel.startup import as_comm
+
+
+def detect(
+    loads: Any,
+    routing: Any = None,
+    *,
+    sensitivity: float = Settings.sensitivity,
+    threshold: float | None = None,
+    window: int | None = None,
+    noise: float | None = None,
+    keep_zeros: bool = False,
+    lam: float | None = None,
+    mu: float | None = None,
+    scaled: bool = False,
+    rank: int | None = None,
+    method: str = Options.method,
+    blocks: int = Options.blocks,
+    rule: str = Options.rule,
+    exchange: str = Options.exchange,
+    tol: float = Options.tol,
+    max_iter: int = Options.max_iter,
+    start: "str | Decomposition | tuple[Any, Any, Any]" = "svd",
+    seed: int = Options.seed,
+    callback: Callback | None = None,
+    checkpoint: str | Path | Checkpoint | None = None,
+    comm: Any = None,
+) -> Detection:
+    """Find which flows misbehaved, when and by how much.
+
+    Args:
+        loads: A path, a pandas frame, or an array of links × time with NaN for missing loads.
+            With `comm`, an array holds this rank's links.
+        routing: Likewise, links × flows. None makes each link its own flow.
+        sensitivity: Divides the default threshold. More finds more, and more that is false.
+        threshold: The significance that an event needs, in deviations of the flow's noise.
+        window: Time bins between the knots of each link's trend, 72 by default. 0 is no trend.
+        noise: One noise deviation for all links, in the loads' units. By default each has its own.
+        keep_zeros: Take zero loads for traffic, not for outages.
+        lam, mu: With both, the loads are solved exactly as they are given, and S is not refitted.
+            One alone is a weight of the detrended, scaled problem.
+        scaled: Take both weights for those of the detrended, scaled problem.
+
+    The other arguments are those of `solve`, and apply to the final solve.
+
+    Raises:
+        InputError: On every rank, if any rank's input is bad or the ranks' options differ.
+    """
+    comm = as_comm(comm)
+    with comm._running():
+        with comm.together():
+            options = Options(
+                lam=lam, mu=mu, rank=rank, method=method, blocks=blocks, rule=rule,
+                exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
+            )  # fmt: skip
+            settings = Settings(
+                sensitivity=sensitivity, threshold=threshold, window=window, noise=noise,
+                keep_zeros=keep_zeros, scaled=scaled,
+            )  # fmt: skip
+            settings.check(options, start)
+            check_callback(callback)
+            checkpoint = as_checkpoint(checkpoint)
+        comm.require_same(asdict(options) | asdict(settings) | {"checkpoint": checkpoint})
+        network = as_network(comm, loads, routing)
+        return run_detector(comm, network, options, settings, start, callback, checkpoint)
+
+
+def run_detector(
+    comm: Comm,
+    network: Network,
+    options: Options,
+    settings: Settings,
+    start: Any,
+    callback: Callback | None,
+    checkpoint: Checkpoint | None,
+) -> Detection:
+    """`detect`, for arguments that have been checked."""
+    Y, D, names = network.Y, network.D, network.names
+    first = sum(comm.collect(len(Y))[: comm.rank])
+    if settings.automatic(options):
+        solves = Solves(
+            comm, prepare.check_data(comm, Y, D), options, settings, callback, checkpoint
+        )
+        outcome = detect_automatically(comm, network, first, settings, solves)
+        seconds = time.perf_counter() - solves.started
+    else:
+        solved = solve(
+            Y,
+            D,
+            **asdict(options),
+            start=start,
+            callback=callback,
+            checkpoint=checkpoint,
+            comm=comm,
+        )
+        outcome, seconds = rate(comm, network, first, solved, settings), solved.seconds
+    parts, twins = outcome.parts, outcome.stand_ins
+    threshold = settings.level(int(np.sum(twins == np.arange(twins.size))))
+    runs = events.ranked(outcome.runs, threshold)
+    found = events.as_events(comm, network, outcome.usable, runs, twins)
+
+    def clarity(bins: slice) -> np.ndarray:
+        return np.nan_to_num(outcome.usable[:, bins].mean(axis=1) / outcome.levels)
+
+    def expected(link: int, bins: slice) -> np.ndarray:
+        return outcome.trend[link] @ outcome.curves[:, bins] + parts.P[link] @ parts.Q[:, bins]
+
+    levels = np.concatenate(comm.allgather(outcome.levels))
+    choices = {
+        "sensitivity": settings.sensitivity,
+        "threshold": threshold,
+        "noise": [None if np.isnan(level) else level for level in levels.tolist()],
+    }
+    return Detection(
+        **vars(replace(parts, seconds=seconds)),
+        events=found,
+        notices=_notices(network, outcome, len(found)),
+        choices=outcome.choices | choices,
+        links=names.links,
+        flows=names.flows,
+        times=names.times,
+        _excerpts=events.excerpts(comm, network, first, found, clarity, expected),
+        _trend=outcome.trend,
+        _curves=outcome.curves,
+    )
+
+
+def _notices(network: Network, outcome: Outcome, count: int) -> tuple[Notice, ...]:
+    notices = [Notice(kind="input", text=note) for note in network.notes]
+    unseen = tuple(network.names.flows[flow] for flow in np.flatnonzero(outcome.stand_ins < 0))
+    if unseen and network.D is not None:
+        text = "no measured link is on the path, so no event can be seen"
+        notices.append(Notice(kind="unmeasured flow", text=text, names=unseen))
+    if count == events.MOST_EVENTS:
+        text = f"only the {count:,} most significant events are listed. S has all the cells"
+        notices.append(Notice(kind="too many events", text=text))
+    return (*notices, *outcome.notices)

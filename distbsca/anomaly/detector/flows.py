@@ -1,0 +1,74 @@
+"""What the routing says of the flows: their links, and which of them look alike."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.parallel import Comm
+from distbsca.parallel.layout import allgather_matrices
+
+_LINKS_NAMED = 20
+_ALIKE = 1e-10
+_PROBES = 3
+_TILE_WORDS = 1 << 21
+
+
+def column_sums(comm: Comm, D: Any, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
+    """Dᵀ·weights over all ranks' links, with D's entries squared if asked. Collective."""
+    if not squared:
+        return comm.sum(D.T @ weights)[0]
+    if sparse.issparse(D):
+        return comm.sum((D * D).T @ weights)[0]
+    return comm.sum(np.einsum("lf,lf,l->f", D, D, weights))[0]
+
+
+def stand_ins(comm: Comm, D: Any, first: int, live: np.ndarray) -> np.ndarray:
+    """For each flow, the first with the same pattern on the live links, or −1 if it crosses none.
+
+    Patterns are compared through a few random sums, so that D stays where it is. Collective.
+    """
+    probes = np.random.default_rng(0).uniform(1, 2, (first + len(live), _PROBES))[first:]
+    norms = np.sqrt(column_sums(comm, D, live.astype(float), squared=True))
+    sums = column_sums(comm, D, probes * live[:, None])
+    seen = np.flatnonzero(norms)
+    marks = np.abs(sums[seen]) / norms[seen, None]
+    order = np.argsort(marks[:, 0], kind="stable")
+    differs = np.abs(np.diff(marks[order], axis=0, prepend=-1)).max(axis=1, initial=0) > _ALIKE
+    chosen = np.full(len(norms), -1)
+    if seen.size:
+        firsts = np.minimum.reduceat(seen[order], np.flatnonzero(differs))
+        chosen[seen[order]] = firsts[np.cumsum(differs) - 1]
+    return chosen
+
+
+def look_alikes(comm: Comm, D: Any, flow: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+    """For each k, the flows that look like `flow[k]` on the local links `seen[k]`. Collective."""
+    found: list[np.ndarray] = []
+    D = sparse.csc_array(D)
+    squares, step = D * D, max(1, _TILE_WORDS // D.shape[1])
+    for start in range(0, len(flow), step):
+        own, mask = flow[start : start + step], seen[start : start + step].astype(float)
+        inner, lengths = comm.sum((D[:, own].toarray().T * mask) @ D, mask @ squares)
+        most = lengths * lengths[np.arange(len(own)), own, None]
+        found += map(np.flatnonzero, (inner**2 >= (1 - _ALIKE) * most) & (most > 0))
+    return found
+
+
+def paths(comm: Comm, D: Any, links: Sequence[str]) -> Callable[[int], str]:
+    """A function that names the links of a flow, or counts them if they are many. Collective."""
+    if D is None:
+        return links.__getitem__
+    crosses = D != 0
+    (counts,) = comm.sum(crosses.sum(axis=0))
+    short = np.flatnonzero(counts <= _LINKS_NAMED)
+    named = sparse.vstack(allgather_matrices(comm, sparse.csc_array(crosses[:, short])), "csc")
+
+    def describe(flow: int) -> str:
+        if counts[flow] > _LINKS_NAMED:
+            return f"{counts[flow]:.0f} links"
+        k = np.searchsorted(short, flow)
+        return " | ".join(links[n] for n in named.indices[named.indptr[k] : named.indptr[k + 1]])
+
+    return describe

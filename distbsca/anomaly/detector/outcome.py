@@ -1,0 +1,29 @@
+"""What either way of detecting, automatic or with given weights, hands on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.anomaly.detector.runs import Runs
+from distbsca.anomaly.findings import Notice
+from distbsca.anomaly.results import Decomposition
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """All in the input's units and order."""
+
+    parts: Decomposition
+    trend: np.ndarray
+    """Local links × curves."""
+    curves: sparse.csr_array
+    runs: Runs
+    usable: np.ndarray
+    """Which local loads the solver saw."""
+    levels: np.ndarray
+    """The local links' noise, and NaN for a link that was left out."""
+    stand_ins: np.ndarray
+    notices: list[Notice]
+    choices: dict[str, Any]

@@ -1,0 +1,115 @@
+"""The sizes of the anomalies on a given support, by generalised least squares.
+
+Noise on different links is correlated, since flows share them. Its covariance is taken to be
+I + FFᵀ, where F has few columns. Each time bin then solves
+
+    minimise over x, c   ‖e − Fc − Dx‖² + ‖c‖² + Σ x_f² / variance_f
+
+on its observed links. The ranks hold their own links of E, F and D, and all hold the support.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distbsca.parallel import Comm
+
+_TILE_WORDS = 1 << 21
+_STEPS = 40
+_ENOUGH = 1e-3  # of a noise deviation
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The model in which the cells are measured."""
+
+    comm: Comm
+    D: Any
+    """Local links × flows, as CSC, in units of each link's own noise."""
+    F: np.ndarray
+    """Local links × factors. Over all ranks, its columns are orthogonal."""
+
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        return self.comm.sum(np.square(self.F).sum(axis=0))[0]
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The squared norm of each flow's column."""
+        return self.comm.sum((self.D * self.D).sum(axis=0))[0]
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """dᵀ(I + FFᵀ)⁻¹d of each flow: one over the variance of its size in a bin."""
+        (along,) = self.comm.sum(self.D.T @ self.F)
+        hidden = np.square(along) @ (1 / (1 + self.strengths))
+        return np.maximum(self.lengths - hidden, 1e-9 * self.lengths)
+
+    def whiten(self, E: np.ndarray) -> np.ndarray:
+        """(I + FFᵀ)^(−½) E on the local links, for an E without gaps. Collective."""
+        root = np.sqrt(1 + self.strengths)
+        return E - (self.F / (root * (1 + root))) @ self.comm.sum(self.F.T @ E)[0]
+
+    def courses(self, flows: Any, E: np.ndarray) -> np.ndarray:
+        """Each flow, bin by bin, if it alone had to explain an E without gaps. Collective."""
+        D = self.D[:, flows]
+        along, common, pulls = self.comm.sum(D.T @ self.F, self.F.T @ E, D.T @ E)
+        return (pulls - (along / (1 + self.strengths)) @ common) / self.precision[flows, None]
+
+
+def refit(noise: Noise, E: np.ndarray, variances: Any) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the sizes, with the pattern of `variances`, and c as factors × time. Collective."""
+    comm, prior = noise.comm, sparse.csc_array(variances)
+    words = comm.max(np.diff(noise.D.indptr)[prior.indices].sum() + E.size)
+    step = int(np.ceil(E.shape[1] / max(1, words / _TILE_WORDS)))
+    sizes, common = [], np.empty((noise.F.shape[1], E.shape[1]))
+    for start in range(0, E.shape[1], step):
+        tile = slice(start, start + step)
+        x, c = _solve(noise, E[:, tile], prior[:, tile])
+        sizes.append(x)
+        common[:, tile] = c.T
+    prior.data = np.concatenate(sizes)
+    return sparse.csr_array(prior), common
+
+
+def _solve(noise: Noise, E: np.ndarray, prior: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Preconditioned conjugate gradients, with each bin's own steps."""
+    comm, F, (links, times) = noise.comm, noise.F, E.shape
+    seen = np.ascontiguousarray(~np.isnan(E.T))
+    bins = np.repeat(np.arange(times), np.diff(prior.indptr))
+    picked = noise.D[:, prior.indices]
+    places = picked.indices + links * np.repeat(bins, np.diff(picked.indptr))
+    route = sparse.csc_array((picked.data, places, picked.indptr), (links * times, prior.nnz))
+    owners = np.r_[bins, np.repeat(np.arange(times), F.shape[1])]
+    ridge = np.r_[1 / prior.data, np.ones(times * F.shape[1])]
+    diagonal = ridge + np.r_[noise.lengths[prior.indices], np.tile(noise.strengths, times)]
+
+    def forward(v: np.ndarray) -> np.ndarray:
+        loads = v[prior.nnz :].reshape(times, F.shape[1]) @ F.T
+        loads += (route @ v[: prior.nnz]).reshape(times, links)
+        loads *= seen
+        return loads
+
+    def backward(loads: np.ndarray) -> np.ndarray:
+        return comm.sum(np.r_[route.T @ loads.ravel(), (loads @ F).ravel()])[0]
+
+    def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        return np.divide(top, bottom, out=np.zeros(times), where=bottom > 1e-20)[owners]
+
+    v, pull = np.zeros(owners.size), backward(np.nan_to_num(E.T, copy=True))
+    direction = pull / diagonal
+    energy = np.bincount(owners, pull * direction, times)
+    for _ in range(_STEPS):
+        if comm.max(energy.max()) < _ENOUGH**2:
+            break
+        image = backward(forward(direction)) + ridge * direction
+        step = ratio(energy, np.bincount(owners, direction * image, times))
+        v += step * direction
+        pull -= step * image
+        guess = pull / diagonal
+        previous, energy = energy, np.bincount(owners, pull * guess, times)
+        direction = guess + ratio(energy, previous) * direction
+    return v[: prior.nnz], v[prior.nnz :].reshape(times, F.shape[1])
