@@ -32,6 +32,7 @@ class Run:
     seconds: float
     megabytes: float
     """The peak resident memory of the largest process."""
+    errors: str = ""
 
 
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
@@ -56,7 +57,7 @@ def python(*arguments, ranks=1, threads=1, env=None, statuses=(0,)):
         seconds = time.perf_counter() - started
         if done.returncode not in statuses:
             sys.exit(f"{arguments} ended with status {done.returncode}:\n{done.stderr}")
-        return Run(done.stdout, seconds, int(peak.read()) * 1024 / 1e6)
+        return Run(done.stdout, seconds, int(peak.read()) * 1024 / 1e6, done.stderr)
 
 
 def machine():
