@@ -1,0 +1,56 @@
+"""python -m distbsca.phase"""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from distbsca.engine import command
+from distbsca.engine.result import Result
+from distbsca.phase.options import INNER, METHODS, RULES, Options
+
+if TYPE_CHECKING:
+    from distbsca.parallel import Comm
+
+
+def parser() -> command.Parser:
+    parser = command.Parser(
+        "phase",
+        "Recover a sparse signal x, real or complex, from the intensities |Ax|^2, and report the "
+        "misfit. With no files, run a generated example and score the answer.",
+    )
+    inner = ", ".join(f"{count} for {method}" for method, count in INNER.items())
+    add = parser.add_argument
+    add("matrix", metavar="MATRIX", nargs="?", help="A: measurements x unknowns, real or complex")
+    add("intensities", metavar="INTENSITIES", nargs="?", help="one squared magnitude for each row")
+    add("--mu", metavar="X", type=float,
+        help="the weight of the l1 norm (default: it shrinks with the residual)")  # fmt: skip
+    add("--start", metavar="FILE", help="the first x, which must not be zero (default: search)")
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", choices=METHODS, default=Options.method, help="default: %(default)s")
+    add("--blocks", metavar="K", type=int, help="their number (default: one for each rank)")
+    add("--inner", metavar="N", type=int, help=f"iterations on a subproblem (default: {inner})")
+    add("--rule", choices=RULES, default=Options.rule,
+        help="the order of blocks for bsca and bgd (default: %(default)s)")  # fmt: skip
+    add("--proximal", metavar="X", type=float,
+        help="the proximal weight c of stela, bsca and bgd (default: from the data)")  # fmt: skip
+    add("--discount", metavar="X", type=float,
+        help="fix bpgd's L at X times its proven bound (default: backtrack)")  # fmt: skip
+    parser.add_common(tol=Options.tol, max_iter=Options.max_iter)
+    return parser
+
+
+def _job(arguments: Namespace, comm: Comm) -> Result:
+    from distbsca.phase.job import run
+
+    return run(arguments, comm)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return command.main(parser(), _job, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

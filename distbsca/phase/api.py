@@ -1,0 +1,105 @@
+"""From a matrix and intensities to a recovered signal."""
+
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from distbsca.engine import compiled, driver
+from distbsca.engine.checkpoints import Checkpoints
+from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_callback
+from distbsca.parallel import Comm
+from distbsca.parallel.piece import Piece
+from distbsca.parallel.startup import as_comm
+from distbsca.phase.data import Data, check_data
+from distbsca.phase.options import SEQUENTIAL, Options
+from distbsca.phase.results import Recovery
+
+
+def solve(
+    A: Any,
+    y: Any,
+    *,
+    mu: float | None = None,
+    method: str = Options.method,
+    rule: str = Options.rule,
+    blocks: int | None = None,
+    inner: int | None = None,
+    proximal: float | None = None,
+    discount: float | None = None,
+    tol: float = Options.tol,
+    max_iter: int = Options.max_iter,
+    start: Any = None,
+    seed: int = Options.seed,
+    callback: Callback | None = None,
+    checkpoint: str | Path | Checkpoint | None = None,
+    comm: Any = None,
+) -> Recovery:
+    """Minimise ¼‖|Ax|² − y‖² + μ‖x‖₁. x is complex if A or the start is.
+
+    Args:
+        A: Measurements × unknowns, dense or SciPy sparse. With `comm`, this rank's columns, in
+            rank order; a rank may have none.
+        y: The intensities, whole on every rank. Noise may have made some of them negative.
+        mu: The weight of the ℓ1 norm. By default it shrinks with the residual.
+        method: "inexact", "stela", "bsca", "bgd" or "bpgd".
+        rule: The order of the blocks in "bsca" and "bgd": "cyclic", "random" or "permutation".
+        blocks: The number of equal blocks of x. By default each rank's columns are one.
+        inner: Iterations on a block's subproblem: 3 for "inexact", 5 for "stela" and "bsca".
+        proximal: The c of c‖x − xᵗ‖²/2 in "stela", "bsca" and "bgd". By default from the data.
+        discount: Fixes the L of "bpgd" at this multiple of its proven bound. By default L adapts.
+        tol: Stop at this stationarity.
+        max_iter: Stop after this many iterations in any case.
+        start: The first x, whole or for this rank's columns, and not zero. By default a search.
+        seed: For the random rules.
+        callback: Called with each iteration's `Record`. A true return value, on any rank, stops.
+        checkpoint: A folder to save the state in and to resume from.
+        comm: An mpi4py communicator or a `distbsca.parallel.Comm`. By default, this process alone.
+
+    Returns:
+        The result. A stationary point need not be the signal: check `misfit` and `status`.
+
+    Raises:
+        InputError: On every rank, if any rank's input is bad or the ranks' options differ.
+    """
+    comm = as_comm(comm)
+    with comm._running():
+        with comm.together():
+            options = Options(
+                mu=mu, method=method, rule=rule, blocks=blocks, inner=inner, proximal=proximal,
+                discount=discount, tol=tol, max_iter=max_iter, seed=seed,
+            )  # fmt: skip
+            checkpoint = as_checkpoint(checkpoint)
+            check_callback(callback)
+        comm.require_same(asdict(options) | {"checkpoint": checkpoint})
+        compiled.load(comm, "distbsca.phase.method")
+        from distbsca.phase.method import Retrieval
+
+        started = time.perf_counter()
+        data = check_data(comm, A, y, start, options.blocks)
+        retrieval = Retrieval(comm, data, options)
+        result = driver.run(
+            retrieval,
+            comm,
+            tol=options.tol,
+            max_iter=options.max_iter,
+            callback=callback,
+            started=started,
+            parameters={},
+            checkpoints=_checkpoints(comm, checkpoint, data, options) if checkpoint else None,
+            eager=not options.mu or options.method not in SEQUENTIAL,
+        )
+        used = {"mu": retrieval.mu, "automatic_mu": mu is None, "blocks": len(data.blocks)}
+        result = replace(retrieval.settled(result), parameters=asdict(options) | used)
+        misfit = result.history[-1].details["misfit"]
+        return Recovery(**vars(result), x=retrieval.x[data.passed[comm.rank]], misfit=misfit)
+
+
+def _checkpoints(comm: Comm, checkpoint: Checkpoint, data: Data, options: Options) -> Checkpoints:
+    arrays = {
+        "the matrix": Piece.at(data.A, data.shape, columns=data.parts[comm.rank]),
+        "the vector of intensities": Piece.replicated(data.y, comm),
+        "the start": None if data.start is None else Piece.replicated(data.start, comm),
+    }
+    fixed = {k: v for k, v in asdict(options).items() if k not in ("tol", "max_iter")}
+    return Checkpoints(comm, checkpoint, "phase", arrays, fixed)
