@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from distbsca.errors import InputError
+from distbsca.io.cells import UNIT
 from distbsca.io.table import heading, quoted
 
 
@@ -17,15 +18,18 @@ def _words(text: str) -> frozenset[str]:
 TIME = _words(
     "time times t ts date day datetime timestamp timeutc timestamputc utc localtime epoch unixtime "
     "timebin bin slot timeslot step timestep interval period hour minute second seconds minutes "
-    "starttime start zeit datum uhrzeit fecha hora heure"
+    "starttime start year month zeit datum uhrzeit fecha hora heure"
 )
-LINK = _words("link links linkname linkid edge interface iface ifname port circuit")
+LINK = _words("link links linkname linkid edge interface iface ifname ifindex ifdescr port circuit")
 FLOW = _words("flow flows flowname flowid demand dmd od odpair odflow")
-SOURCE = _words("source src from tail node1 nodea origin")
-TARGET = _words("target dst dest destination to head node2 nodeb")
+SOURCE = _words("source src from tail node1 nodea origin routera aend fromnode sourcenode srcnode")
+TARGET = _words(
+    "target dst dest destination to head node2 nodeb routerb zend tonode targetnode dstnode"
+)
 _SUMS = _words("total totals grandtotal subtotal sum gesamt summe")
 _MEANS = _words("average avg mean")
 SUMMARIES = _SUMS | _MEANS | _words("min minimum max maximum median peak count std stdev p95")
+_UNIT = re.compile(rf"[(\[]\s*{UNIT}\s*[)\]]\s*$", re.IGNORECASE)
 
 
 def fold(name: str) -> str:
@@ -35,6 +39,18 @@ def fold(name: str) -> str:
     if whole := re.fullmatch(r"0*(\d+)(?:\.0+)?", name):
         return whole[1]
     return re.sub(r" ?([^\w ]) ?", r"\1", re.sub("[\u2010-\u2015]", "-", name))
+
+
+def outline(name: str) -> str:
+    """A name without a unit in brackets, and with any joint between its words as one space."""
+    return " ".join(re.findall(r"[^\W_]+|\*", fold(_UNIT.sub("", name).replace("<", " less "))))
+
+
+def is_summary(label: str) -> bool:
+    """Whether a label among the times, such as "Total" or "Max", stands for all of them."""
+    return label[:1].isalpha() and (
+        heading(label) in SUMMARIES or label.casefold().startswith("total ")
+    )
 
 
 def encode(names: Sequence[str], key: Callable[[str], str] = fold) -> tuple[np.ndarray, list[str]]:

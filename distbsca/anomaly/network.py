@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.anomaly import labels, routes
-from distbsca.anomaly import loads as layouts
+from distbsca.anomaly import key_columns, labels, layouts, matching, routes
 from distbsca.anomaly.loads import Loads
 from distbsca.anomaly.routes import Routes
 from distbsca.engine import loading
@@ -25,7 +24,7 @@ from distbsca.io.read import in_memory, open_table
 from distbsca.io.table import Table
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import scatter_rows
-from distbsca.parallel.partition import split
+from distbsca.parallel.partition import split, width
 
 _ARRAYS = {
     "loads": ("y", "loads", "linkloads", "link_loads"),
@@ -98,7 +97,7 @@ def as_network(comm: Comm, loads: Any, routing: Any = None) -> Network:
     An array holds this rank's rows, and a frame this rank's links. A labelled frame that is the
     same on all ranks is the whole, and so is whatever rank 0 passes while the others pass None.
     """
-    table, own_loads = _open(comm, "loads", loads, layouts.KEYS)
+    table, own_loads = _open(comm, "loads", loads, key_columns.KEYS)
     if own_loads is None:
         raise InputError("loads is None. Pass a path, a pandas frame or an array")
     routed, own_routes = _open(comm, "routing", routing, routes.KEYS)
@@ -170,8 +169,16 @@ def _is_named(table: Table) -> bool:
     return bool(table.keys or table.columns)
 
 
+def _require_room(comm: Comm, source: str, links: int, bins: int) -> None:
+    """Before this rank's links are read: any solve holds three dense arrays like them."""
+    shape = shape_text((sum(comm.collect(links)), bins))
+    what = f"{source}, with {shape} loads,"
+    require_memory(comm, 24 * links * bins, what, "If that is right, run on more hosts")
+
+
 def _spread_loads(comm: Comm, held: Any) -> tuple[Loads, loading.Part]:
-    found = comm.once(lambda: replace(held, Y=None))
+    found, (links, bins) = comm.once(lambda: (replace(held, Y=None), held.Y.shape))
+    _require_room(comm, found.source, width(split(links, comm.size)[comm.rank]), bins)
     part = loading.spread(comm, held and held.Y, 0, order="F")
     return found.noting(*part.notes), part
 
@@ -179,6 +186,7 @@ def _spread_loads(comm: Comm, held: Any) -> tuple[Loads, loading.Part]:
 def _join_loads(comm: Comm, held: Loads) -> tuple[Loads, loading.Part]:
     """Line up the ranks' own links, on one clock."""
     first = comm.once(lambda: replace(held, Y=None, links=None))
+    _require_room(comm, held.source, *held.Y.shape)
     notes = loading.gather_notes(comm, held.notes)
     same = held.times == first.times or (not held.Y.shape[0] and not held.times)
     if not all(comm.collect(same)):
@@ -224,8 +232,6 @@ def _dense(comm: Comm, found: Loads, part: loading.Part) -> np.ndarray:
     if 0 in part.shape:
         raise InputError(f"{found.source} is empty: it has {shape_text(part.shape)} loads")
     if sparse.issparse(Y):
-        what = f"{found.source}, with {shape_text(part.shape)} loads,"
-        require_memory(comm, 8 * Y.shape[0] * Y.shape[1], what, "Run on more hosts")
         Y = Y.toarray(order="F")
     with comm.together():
         if any(np.isinf(extreme.reduce(Y, None, initial=0)) for extreme in (np.fmax, np.fmin)):
@@ -249,16 +255,16 @@ def _match(comm: Comm, found: Loads, part: loading.Part, table: Any, own: bool) 
         source = comm.once(lambda: held.source)
         if any(named):
             parts = comm.collect(replace(held, D=sparse.csr_array(in_memory(held.D))))
-            held = routes.merge(source, parts)
+            held = matching.merge(source, parts)
         elif sum(sizes) == part.shape[0]:
             rows = loading.join(comm, source, held.D, 0, lambda _: part.parts)
             return Routes(source, rows.values, notes=loading.gather_notes(comm, held.notes))
         elif set(sizes) != {part.shape[0]}:  # unless each rank has passed the whole
             shape = sum(sizes), comm.once(lambda: held.D.shape[1])
-            raise routes.mismatch(found.source, part.shape, source, shape)
+            raise matching.mismatch(found.source, part.shape, source, shape)
     with comm.together():
         if comm.rank == 0:
-            held = routes.match(held, found.source, found.links, part.shape)
+            held = matching.match(held, found.source, found.links, part.shape)
     rows = loading.spread(comm, held.D if comm.rank == 0 else None, 0, lambda _: part.parts)
     matched = comm.once(lambda: replace(held, D=None))
     with comm.together():

@@ -1,6 +1,5 @@
-"""From a table of routing, in any of its forms, to a matrix whose rows are the measured links."""
+"""From a table of routing, in any of its forms, to a matrix with its names."""
 
-import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ from scipy import sparse
 from distbsca.anomaly import labels, topology
 from distbsca.errors import InputError
 from distbsca.io.read import require_real
-from distbsca.io.table import Table, counts, heading, quoted, some
+from distbsca.io.table import Table, counts, heading, quoted
 
 KEYS = labels.LINK | labels.FLOW | labels.SOURCE | labels.TARGET
 """The headings of columns that name things, even if they hold numbers."""
@@ -57,6 +56,8 @@ def as_routes(table: Table, links: Sequence[str] | None) -> Routes:
         next((key for key in keys if heading(key[0]) in words), None)
         for words in (labels.LINK, labels.FLOW, labels.SOURCE, labels.TARGET)
     )
+    if table.values.shape[1] > 3 and (matrix := _as_matrix(table, link or flow, source, target)):
+        return _from_matrix(matrix, links)
     if source and target and not flow:
         if not link or len(set(link[1])) == len(link[1]):
             return _from_topology(table, source, target, link, links)
@@ -81,6 +82,23 @@ def as_routes(table: Table, links: Sequence[str] | None) -> Routes:
     return _from_rows(table, keys[swapped], keys[not swapped])
 
 
+def _as_matrix(
+    table: Table, named: Key | None, source: Key | None, target: Key | None
+) -> Table | None:
+    """A matrix whose rows have several columns of text, with only the one that names them."""
+    words = {*map(heading, table.columns or ())}
+    if words & {*_FRACTIONS, *topology.WEIGHTS} or (table.values > 1).any():
+        return None
+    if source and target and not named:
+        named = "", [f"{a}-{b}" for a, b in zip(source[1], target[1], strict=True)]
+    for key in [named] if named else table.keys:
+        if len(set(key[1])) == len(key[1]):
+            others = [name for name, cells in table.keys if cells is not key[1] and not source]
+            notes = [f"The text column {quoted(n)} of {table.source} is left out." for n in others]
+            return replace(table, keys=[key], notes=(*table.notes, *notes))
+    return None
+
+
 def _from_matrix(table: Table, links: Sequence[str] | None) -> Routes:
     source, rows, columns = table.source, table.rows, table.columns
     corner = heading(table.keys[0][0]) if table.keys else ""
@@ -95,10 +113,15 @@ def _from_matrix(table: Table, links: Sequence[str] | None) -> Routes:
     if columns and counts(columns, [0]) and not known >= set(columns):
         columns = None
     routes = Routes(source, table.values, rows, columns, notes=table.notes)
-    if not rows and not columns:
+    if not rows and not columns and table.lines is None:
         return routes
 
     D = table.values
+    for row, column in np.argwhere(np.isinf(D) if rows or columns else ~np.isfinite(D))[:1]:
+        raise InputError(
+            f"{table.place(row)}, column {column + 1 + len(table.keys)}: the fraction is missing "
+            "or infinite. Write 0 where a flow does not cross a link"
+        )
     if np.isnan(D).any():
         D = np.where(np.isnan(D), 0.0, D)
         routes = routes.noting(f"The empty cells of {source} are read as 0.")
@@ -110,8 +133,9 @@ def _from_matrix(table: Table, links: Sequence[str] | None) -> Routes:
         labels.require_names(source, "column", columns, lambda k: f"column {k + 1 + bool(rows)}")
         flipped, columns, notes = labels.without_totals(source, D.T, columns)
         D, routes = flipped.T, routes.noting(*notes)
-    routes = replace(routes, D=D, links=rows, flows=columns)
-    down, across = (len(known & set(map(labels.fold, names or ()))) for names in (rows, columns))
+    routes = replace(routes, D=D, links=rows, flows=columns).noting(*_unusual(source, D))
+    known = set(map(labels.outline, links or ()))
+    down, across = (len(known & set(map(labels.outline, side or ()))) for side in (rows, columns))
     if corner in labels.FLOW or (corner not in labels.LINK and across > down):
         return routes.transposed()
     return routes
@@ -152,11 +176,14 @@ def _from_rows(table: Table, link: Key, flow: Key) -> Routes:
     D = sparse.csr_array((fractions, (row, column)), (len(links), len(flows)))
     D.eliminate_zeros()
     routes = Routes(source, D, links, flows, link_order is not None, table.notes)
-    if fractions.max() > 1:
-        return routes.noting(
-            f"{source} has fractions up to {fractions.max():g}, taken as they are."
-        )
-    return routes
+    return routes.noting(*_unusual(source, fractions))
+
+
+def _unusual(source: str, fractions: np.ndarray) -> list[str]:
+    least, most = fractions.min(initial=0), fractions.max(initial=0)
+    if least >= 0 and most <= 1 + 1e-6:
+        return []
+    return [f"{source} has fractions from {least:g} to {most:g}, which are taken as they are."]
 
 
 def _indices(numbers: np.ndarray, codes: np.ndarray) -> list[int] | None:
@@ -181,83 +208,3 @@ def _from_topology(
 ) -> Routes:
     D, links, flows, notes = topology.route(table, source[1], target[1], link and link[1], measured)
     return Routes(table.source, D, links, flows, notes=(*table.notes, *notes))
-
-
-def merge(source: str, parts: Sequence[Routes]) -> Routes:
-    """The routes of several ranks as one. Each names the flows that cross its own links."""
-    parts = [part for part in parts if part.D.shape[0]] or parts
-    if all(part.links == parts[0].links for part in parts) and parts[0].links:
-        return parts[0]
-    links = [name for part in parts for name in part.links or ()]
-    columns, flows = labels.encode([name for part in parts for name in part.flows or ()])
-    blocks, start = [], 0
-    for part in parts:
-        own = sparse.coo_array(part.D)
-        if flows and part.flows:
-            places = own.row, columns[start + own.col]
-            own = sparse.coo_array((own.data, places), (own.shape[0], len(flows)))
-            start += len(part.flows)
-        if own.shape[1] != (len(flows) or parts[0].D.shape[1]) or bool(links) != bool(part.links):
-            raise InputError(f"{part.source} is laid out unlike the others. Name the same in all")
-        blocks.append(own)
-    if repeat := labels.first_repeat(labels.encode(links)[0]):
-        raise InputError(f"{source} has the link {quoted(links[repeat[0]])} on two ranks. Keep one")
-    notes = tuple(dict.fromkeys(note for part in parts[:4] for note in part.notes))
-    ordered = all(part.ordered for part in parts)
-    return Routes(
-        source, sparse.vstack(blocks, "csr"), links or None, flows or None, ordered, notes
-    )
-
-
-def match(routes: Routes, loads: str, links: list[str] | None, shape: tuple[int, int]) -> Routes:
-    """One row for each of the links in `loads`, in their order."""
-    source = routes.source
-    if links and routes.links:
-        return _by_name(routes, loads, links)
-    if not routes.ordered:
-        raise InputError(
-            f"{loads} does not name its links, and {source} lists them in no known order. Name the "
-            f"links in the loads, number them in {source}, or give the routing as a matrix"
-        )
-    if routes.D.shape[0] != shape[0] == routes.D.shape[1]:
-        routes = routes.transposed()
-        if links and routes.links:
-            return _by_name(routes, loads, links)
-    if routes.D.shape[0] != shape[0]:
-        raise mismatch(loads, shape, source, routes.D.shape)
-    if links or routes.links:
-        return routes.noting(
-            f"Only one of {loads} and {source} names the links, so they go by order."
-        )
-    return routes
-
-
-def mismatch(
-    loads: str, shape: tuple[int, int], source: str, routed: tuple[int, int]
-) -> InputError:
-    remedy = "Give the routing of exactly these links"
-    if shape[1] in routed:
-        remedy = "Loads without names are links × time: transpose them, or add a header"
-    return InputError(
-        f"the shapes do not match: {loads} has {shape[0]} links × {shape[1]} time bins, but "
-        f"{source} has {routed[0]} links × {routed[1]} flows. {remedy}"
-    )
-
-
-def _by_name(routes: Routes, loads: str, links: list[str]) -> Routes:
-    assert routes.links
-    places = {labels.fold(name): row for row, name in enumerate(routes.links)}
-    rows = [places.get(labels.fold(name), -1) for name in links]
-    spare = [routes.links[row] for row in sorted(set(places.values()) - set(rows))]
-    if unknown := [name for name, row in zip(links, rows, strict=True) if row < 0]:
-        close = difflib.get_close_matches(unknown[0], spare[:5000], 1) or spare[:1]
-        raise InputError(
-            f"{routes.source} does not have {len(unknown)} of the links in {loads}: {some(unknown)}"
-            + (f". It has {quoted(close[0])}" if close else "")
-            + ". Use the same names in both, and route an unused link with the fraction 0"
-        )
-    if spare:
-        routes = routes.noting(
-            f"{loads} has no loads for {len(spare)} of the links in {routes.source}: {some(spare)}."
-        )
-    return replace(routes, D=routes.D[rows], links=links)

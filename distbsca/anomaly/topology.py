@@ -11,26 +11,9 @@ from distbsca.errors import InputError
 from distbsca.io.limits import require_room
 from distbsca.io.table import Table, heading, quoted, some
 
-_WEIGHTS = ("weight", "cost", "metric", "igp", "igpmetric", "igpweight", "ospfcost", "ospfweight")
+WEIGHTS = ("weight", "cost", "metric", "igp", "igpmetric", "igpweight", "ospfcost", "ospfweight")
 _LENGTHS = ("length", "distance", "dist", "km", "delay", "latency")
-_JOINTS = (
-    "-",
-    ",",
-    ">",
-    "->",
-    "→",
-    "_",
-    " ",
-    ":",
-    "/",
-    "|",
-    "--",
-    "=>",
-    " to ",
-    "_to_",
-    "-to-",
-    "",
-)
+_JOINTS = (*"-,>→_ :/|", "->", "--", "=>", " to ", "_to_", "-to-", "")
 _OUTSIDE = "*"
 _TIE = 1e-9
 
@@ -52,6 +35,7 @@ def route(
         [end for pair in zip(sources, targets, strict=True) for end in pair]
     )
     tails, heads, count = codes[::2], codes[1::2], len(nodes)
+    _require_room(table.source, count, 200 * count**2)
     for row in np.flatnonzero(tails == heads)[:1]:
         raise InputError(
             f"{table.place(row)}: a link from {quoted(sources[row])} to itself. Remove it"
@@ -101,8 +85,6 @@ def shortest_path_routing(
     source: str, count: int, tails: np.ndarray, heads: np.ndarray, weights: np.ndarray
 ) -> sparse.csr_array:
     """Links × (origin · count + destination). Each node splits evenly among its next hops."""
-    what = f"has {count} nodes, and so {count * (count - 1)} flows"
-    require_room(source, 200 * count**2, what, "Give only the flows that exist, as link,flow rows")
     lightest = np.full((count, count), np.inf)
     np.minimum.at(lightest, (heads, tails), weights)
     remaining = dijkstra(lightest)  # row d: the distance from each node to d
@@ -122,15 +104,20 @@ def shortest_path_routing(
         parts.append((share[carried.row] * carried.data, used[carried.row], flows))
         entries += carried.nnz
         if destination % 64 == 1:
-            require_room(source, 60 * entries * count / (destination + 1), what, "Use fewer nodes")
+            _require_room(source, count, 60 * entries * count / (destination + 1))
     fractions, links, flows = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((fractions, (links, flows)), (len(tails), count * count))
+
+
+def _require_room(source: str, nodes: int, needed: float) -> None:
+    what = f"has {nodes} nodes, and so {nodes * (nodes - 1)} flows"
+    require_room(source, needed, what, "Give only the flows that exist, as link,flow rows")
 
 
 def _weights(table: Table, notes: list[str]) -> np.ndarray:
     rows, width = table.values.shape
     words = [heading(name) for name in table.columns or ()]
-    found = [k for k, word in enumerate(words) if word in _WEIGHTS]
+    found = [k for k, word in enumerate(words) if word in WEIGHTS]
     found = found or [k for k, word in enumerate(words) if word in _LENGTHS]
     if width == 1 and not {"capacity", "bandwidth", "speed"} & set(words):
         found = [0]

@@ -29,7 +29,8 @@ _WITH_UNIT = re.compile(rf"[-+]?\d[\d.,]*\s*{UNIT}|[€$£]\s*[-+]?\d[\d.,]*", r
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUPS}]\d{{3}})+)"
+    """One number has one kind of thousands separator: "1 234,567" is never 1234567."""
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]\d{{3}})+|(?:[{_GROUPS}]\d{{3}})+))"
     return re.compile(
         rf"[-+]?(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)",
         re.IGNORECASE,

@@ -1,33 +1,19 @@
 """The labels of time bins, as a clock."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime
-from functools import lru_cache
+from datetime import datetime
 
 import numpy as np
 
 from distbsca.errors import InputError
 from distbsca.io.cells import number
+from distbsca.io.moments import DAY, ORDERS, day_number, looks_like_time, split_time
 from distbsca.io.table import quoted
 
-DAY = 86400
-_EPOCH = date(1970, 1, 1).toordinal()
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_ZONES = {
-    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1,
-    "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7,
-    "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "jst": 9,
-}  # fmt: skip
-_TIME = re.compile(
-    r"(?:(?<=\d)[t_:]|(?<!\d))(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?(?!\d)\s*(?:([ap])\.?m\b\.?)?"
-    rf"\s*(?:({'|'.join(_ZONES)})(?![a-z]))?\s*(?:([-+])(\d\d?):?(\d\d)?(?![-/.\d]))?"
-)
-_NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
-_WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|\bof\b|,")
+_DAY_COUNTS = {"a spreadsheet's": 25569, "MATLAB's": 719529}
+"""The number of the day 1970-01-01."""
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 @dataclass(frozen=True)
@@ -37,14 +23,6 @@ class Clock:
     dated: bool
     """Seconds since 1970: in UTC if the labels have a zone, and otherwise as written."""
     notes: tuple[str, ...] = ()
-
-
-def looks_like_time(label: str) -> bool:
-    """Whether it is a date, a time of day or both. A plain number is not."""
-    if len(label) > 60 or number(label) is not None:
-        return False
-    day, time, _ = _split(label)
-    return (not day and time is not None) or any(_day(day, order) is not None for order in _ORDERS)
 
 
 def read_clock(source: str, labels: list[str], place: Callable[[int], str]) -> Clock | None:
@@ -61,6 +39,7 @@ def read_clock(source: str, labels: list[str], place: Callable[[int], str]) -> C
 
 
 def _plain(label: str) -> float | None:
+    label = label.removesuffix(":")  # as RRDtool writes its times
     value = number(label)
     value = number(label, ",") if value is None else value
     return value if isinstance(value, float) and np.isfinite(value) else None
@@ -84,70 +63,17 @@ def _counted(source: str, labels: list[str], values: np.ndarray) -> Clock:
     for unit in (1, 1e3, 1e6, 1e9):
         if 6e8 * unit < values.min() and values.max() < 4e9 * unit:
             return Clock(values / unit, True, (f"The times in {source} are read as Unix time.",))
-    if (
-        values.min() > 33000
-        and values.max() < 66000
-        and 0 < np.median(np.diff(np.sort(values))) < 1
-    ):
-        note = f"The times in {source} are read as a spreadsheet's day numbers."
-        return Clock(np.round((values - 25569) * DAY), True, (note,))
+    for owner, epoch in _DAY_COUNTS.items():
+        seconds = (values - epoch) * DAY
+        recent = seconds.min() > 6e8 and seconds.max() < 4e9
+        if recent and len(values) > 1 and 0 < np.median(np.diff(np.sort(values))) < 1:
+            note = f"The times in {source} are read as {owner} day numbers."
+            return Clock(np.round(seconds), True, (note,))
     return Clock(values, False)
 
 
-def _split(label: str) -> tuple[str, float | None, float | None]:
-    """The date as text, the seconds since midnight, and the zone's offset in seconds."""
-    label = label.strip().lower()
-    if re.match(r"\d{8}t\d{4}", label):
-        try:
-            label = datetime.fromisoformat(label.upper()).isoformat(" ")
-        except ValueError:
-            return label, None, None
-    if not (found := _TIME.search(label)):
-        return label, None, None
-    hour, minute, second, half, zone, sign, zone_hour, zone_minute = found.groups()
-    hours, seconds = int(hour), float((second or "0").replace(",", "."))
-    if half:
-        hours = hours % 12 + 12 * (half == "p") if hours <= 12 else 99
-    time = 3600 * hours + 60 * int(minute) + seconds
-    if time > DAY or int(minute) > 59 or seconds >= 61:
-        return label, None, None
-    offset = 3600.0 * _ZONES[zone] if zone else None
-    if sign:
-        offset = float(sign + "1") * (3600 * int(zone_hour) + 60 * int(zone_minute or 0))
-    return f"{label[: found.start()]} {label[found.end() :]}".strip(), time, offset
-
-
-@lru_cache(maxsize=1 << 12)
-def _day(text: str, order: str) -> int | None:
-    """Days since 1970. `order` decides only what the text leaves open."""
-    text = _WEEKDAY.sub(" ", text).strip(" -")
-    if numeric := _NUMERIC.fullmatch(text):
-        first, mark, middle, last = numeric.groups()
-        if len(first) == 4:
-            order = "ymd"
-        elif len(last) not in (2, 4) or (order == "ymd" and (len(last) == 4 or mark != "-")):
-            return None
-        parts = dict(zip(order, (first, middle, last), strict=True))
-    elif compact := re.fullmatch(r"((?:19|20)\d\d)(?:(\d\d)(\d\d)|-(\d\d))", text):
-        parts = {"y": compact[1], "m": compact[2] or compact[4], "d": compact[3] or "1"}
-    else:
-        words = re.findall(r"[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)", "", text))
-        numbers = re.findall(r"\d+", text)
-        if len(words) != 1 or words[0][:3] not in _MONTHS or len(numbers) != 2:
-            return None
-        parts = dict(zip("yd" if len(numbers[0]) == 4 else "dy", numbers, strict=True))
-        parts["m"] = str(_MONTHS.index(words[0][:3]) + 1)
-    year = int(parts["y"])
-    if len(parts["y"]) == 2:
-        year += 2000 if year < 69 else 1900
-    try:
-        return date(year, int(parts["m"]), int(parts["d"])).toordinal() - _EPOCH
-    except (ValueError, OverflowError):
-        return None
-
-
 def _written(source: str, labels: list[str], place: Callable[[int], str]) -> Clock:
-    days, times, offsets = zip(*map(_split, labels), strict=True)
+    days, times, offsets = zip(*map(split_time, labels), strict=True)
     zoned = [offset is not None for offset in offsets]
     within = np.array([(t or 0) - (z or 0) for t, z in zip(times, offsets, strict=True)], float)
     if days.count("") > len(days) / 2:
@@ -156,7 +82,7 @@ def _written(source: str, labels: list[str], place: Callable[[int], str]) -> Clo
                 raise _not_a_time(place, labels, index)
         return Clock(_past_midnight(within), False)
 
-    readings = {order: {day: _day(day, order) for day in set(days)} for order in _ORDERS}
+    readings = {order: {day: day_number(day, order) for day in set(days)} for order in ORDERS}
     best = min(readings.values(), key=lambda reading: [*reading.values()].count(None))
     if None in best.values():
         raise _not_a_time(place, labels, [best[day] for day in days].index(None))
@@ -179,10 +105,10 @@ def _written(source: str, labels: list[str], place: Callable[[int], str]) -> Clo
     if likely is None:
         raise InputError(
             f"{place(index)}: {quoted(labels[index])} can be read "
-            f"{' or '.join(_ORDERS[order] for order in clocks)}, and the other dates do not tell "
+            f"{' or '.join(ORDERS[order] for order in clocks)}, and the other dates do not tell "
             "which. Write dates as 2024-03-31"
         )
-    note = f"In {source}, dates such as {quoted(labels[index])} are read {_ORDERS[likely]}."
+    note = f"In {source}, dates such as {quoted(labels[index])} are read {ORDERS[likely]}."
     return Clock(clocks[likely], True, (note,))
 
 

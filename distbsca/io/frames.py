@@ -9,7 +9,7 @@ import numpy as np
 
 from distbsca.errors import InputError
 from distbsca.io.cells import Kind, Numbers, has_unit, kind, trim
-from distbsca.io.table import Table, counts, heading
+from distbsca.io.table import Table, counts, heading, key_columns
 
 
 def is_frame(value: Any) -> bool:
@@ -24,8 +24,13 @@ def frame_table(source: str, frame: Any, keys: Collection[str]) -> Table:
     named = [(str(level.name or ""), _labels(level)) for level in levels]
     columns = _labels(frame.columns)
     numeric, converted, found = [], {}, []
+    text = [k + 1 for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "biufc"]
+    if frame.index.dtype.kind in "iu" and not named[0][0]:
+        headed = key_columns(columns, [k - 1 for k in text], keys)
+    else:  # the index is the first key
+        headed = {k - 1 for k in key_columns(["", *columns], [0, *text], keys)}
     for k, (name, dtype) in enumerate(zip(columns, frame.dtypes, strict=True)):
-        if heading(name) in keys or dtype.kind in "mM":
+        if (k in headed and heading(name) in keys) or dtype.kind in "mM":
             found.append((name, _labels(frame.iloc[:, k])))
         elif dtype.kind in "biuf":
             numeric.append(k)

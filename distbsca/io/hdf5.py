@@ -1,6 +1,6 @@
 """HDF5 files, among them MATLAB's of version 7.3."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +17,7 @@ from distbsca.io.source import Source
 from distbsca.io.stored import Stored, Tiles, number_type
 
 _PAIRS = (("real", "imag"), ("r", "i"))
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 def _open(source: Source) -> h5py.File:
@@ -30,6 +31,14 @@ def _numbers(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def _unpacked(values: np.ndarray, marks: Mapping[str, Any]) -> np.ndarray:
+    """Apply the attributes by which netCDF marks missing values and packs the others."""
+    missing = [np.isin(values, marks[name]) for name in _PACKING[:2] if name in marks]
+    if "scale_factor" in marks or "add_offset" in marks:
+        values = values.astype(float) * marks.get("scale_factor", 1) + marks.get("add_offset", 0)
+    return np.where(np.any(missing, axis=0), np.nan, values) if missing else values
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Dataset(Stored):
     name: str
@@ -38,7 +47,8 @@ class _Dataset(Stored):
     def tiles(self) -> Iterator[Tiles]:
         with _open(self.source) as file:
             dataset = file[self.name]
-            yield lambda rows, columns: _numbers(dataset[rows, columns])
+            marks = {name: dataset.attrs[name] for name in _PACKING if name in dataset.attrs}
+            yield lambda rows, columns: _unpacked(_numbers(dataset[rows, columns]), marks)
 
 
 def list_hdf5(source: Source) -> Entries:
@@ -113,7 +123,7 @@ def _dense(name: str, matlab: bool, source: Source) -> Any:
         require_plain(source, dataset.shape, dtype)
         if dataset.ndim == 1:
             require_shape(str(source), dataset.shape, 8 + dtype.itemsize)
-            return _numbers(dataset[()])
+            return _unpacked(_numbers(dataset[()]), dataset.attrs)
         return _Dataset(
             source=source,
             layout=dataset.shape,

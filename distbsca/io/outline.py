@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 
-from distbsca.io.cells import UNIT, Kind, has_unit, kind, trim
-from distbsca.io.dates import looks_like_time
-from distbsca.io.table import counts, heading
+from distbsca.io.cells import UNIT, Kind, has_unit, kind, number, trim
+from distbsca.io.moments import looks_like_time
+from distbsca.io.table import counts, heading, key_columns
 
 Row = list[str]
 _EDGE = 128
@@ -62,6 +63,8 @@ def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
         top = 0
 
     at = _text_header(rows, top, width, numeric, keys) if numeric else None
+    beside = [column for column in numeric if column]
+    upper = _upper_header(rows, top, at, beside) if at is not None and beside else None
     start = top
     if at is None:
         while start < len(rows) - 1 and _is_title(rows[start], width, numeric):
@@ -72,6 +75,9 @@ def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
     skipped = list(range(top, start if at is None else at))
     if at is not None:
         start = at + 1
+        if upper is not None:
+            header, start = _stacked_header(rows, upper, beside)
+            skipped = list(range(top, upper))
         if start < len(rows) and _is_units(rows[start], numeric):
             skipped.append(start)
             start += 1
@@ -86,9 +92,7 @@ def find_outline(rows: list[Row], keys: Collection[str]) -> Outline:
         header = ["", *header]  # R leaves out the corner, and a space may split a date and its time
     width = max(len(header), filled if len(header) == width else 0)
     text = set(_text_columns(body, [k for k in looked if k < width]))
-    text |= {
-        k for k in range(width) if (k < _EDGE or k >= width - _EDGE) and _is_key(header[k], keys)
-    }
+    text = key_columns(header[:width], text, keys)
     first = next((k for k in range(width) if any(_cell(row, k) for row in body)), 0)
     if header[first] in ("", "#", "Unnamed: 0") and width > first + 1:
         text.add(first)
@@ -144,6 +148,38 @@ def _text_header(
     return best
 
 
+def _upper_header(rows: list[Row], top: int, at: int, numeric: list[int]) -> int | None:
+    """Where a header of two rows begins, of which `at` is one. Only together do they name."""
+
+    def names(row: Row) -> list[str]:
+        return [_cell(row, column) for column in numeric]
+
+    if len(set(names(rows[at]))) > 0.9 * len(numeric):
+        return None
+    for upper in range(max(top, at - 1), min(at + 1, len(rows) - 2)):
+        above, below = names(rows[upper]), names(rows[upper + 1])
+        named = all(kind(name) is Kind.TEXT for name in below) and not any(map(has_unit, below))
+        if named and above[0] and len(set(below)) > 1 and len(set(above) - {""}) > 1:
+            header = _stacked_header(rows, upper, numeric)[0]
+            if len(set(names(header))) == len(numeric):
+                return upper
+    return None
+
+
+def _stacked_header(rows: list[Row], upper: int, numeric: list[int]) -> tuple[Row, int]:
+    """The two rows as one, and the row after them. A merged cell holds for those to its right."""
+    header, group, end = [], "", upper + 2
+    for column in range(len(rows[upper + 1])):
+        above, below = _cell(rows[upper], column), _cell(rows[upper + 1], column)
+        group = above or group
+        header.append(f"{group} {below}" if below and column >= numeric[0] else below or above)
+    corner = rows[end][: used(rows[end])]
+    if len(corner) <= numeric[0] and not any(re.search(r"\d", cell) for cell in corner):
+        header[: len(corner)] = map(trim, corner)  # pandas heads its index in a third row
+        end += 1
+    return header, end
+
+
 def _is_data(row: Row, below: list[Row]) -> bool:
     """Whether a row with text in place of numbers is damaged data, and so no header."""
     if any(_SHEET_ERROR.fullmatch(trim(cell)) for cell in row[:_EDGE]):
@@ -189,7 +225,10 @@ def _is_header(row: Row, below: list[Row], keys: Collection[str], numbers: bool)
         if looks_like_time(side[0]) or (counts(side) and len(side) > 2 and len(cells) > 1):
             return True
         return len(rest) > 2 and counts(rest) and not whole
-    return len(cells) > 2 and counts(cells, [0]) and not whole  # a frame's default names
+    if len(cells) < 3 or not counts(cells, [0]):  # a frame's default names
+        return False
+    steps = {b - a for a, b in pairwise(number(cell) or 0 for cell in below[0][: len(cells)])}
+    return not whole or (len(cells) > 4 and (len(steps) > 1 or steps == {0}))
 
 
 def _commented_header(comment: Row, first: Row, numeric: list[int]) -> Row | None:

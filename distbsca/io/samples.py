@@ -12,11 +12,12 @@ from distbsca.io.arrays import Entries, called, choose, listing
 from distbsca.io.cells import Kind, kind, not_a_number
 from distbsca.io.limits import shape_text
 from distbsca.io.source import Source, locate
-from distbsca.io.table import Table, heading, quoted, some
+from distbsca.io.table import Table, counts, heading, quoted, some
 
 _DATA = ("x", "a", "data", "features", "fea", "samples")
 _TARGETS = (*read.LABEL_HEADINGS, "targets", "gnd")
 _COLUMNS = set(read.LABEL_HEADINGS) - {"b"}
+_NUMBERINGS = ("id", "index", "sample", "sampleid", "row")
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "average", "mean"}
 
 
@@ -29,12 +30,12 @@ def open_samples(data: str | Path, target: str | Path | None) -> Table:
     target = None if target is None else str(target)
     file, form = read.open_source(data)
     if form in ("text", "xlsx"):
-        table = _from_table(read.open_grid(file, form, (), _DATA), target)
+        table = _from_table(_with_sample_numbers(read.open_grid(file, form, (), _DATA)), target)
     else:
         table = _from_arrays(file, read.list_arrays(file, form), target)
     if table.target is None:
         assert target
-        table = replace(table, target=_from_file(table, target))
+        table = _with_target_file(table, target)
     read.require_numbers(table)
     _require_samples(table, target)
     if table.keys:
@@ -50,14 +51,36 @@ def _is_file(target: str) -> bool:
     return path.exists() and not path.is_dir()
 
 
-def _from_file(table: Table, target: str) -> np.ndarray:
-    found = read.open_table(target, prefer=_TARGETS, vector=True)
+def _with_sample_numbers(table: Table) -> Table:
+    """A first column "id" with a different whole number in each row is no feature."""
+    if table.keys or not table.columns or heading(table.columns[0]) not in _NUMBERINGS:
+        return table
+    numbers = table.values[:, 0]
+    if len(np.unique(numbers)) < len(numbers) or (numbers != np.round(numbers)).any():
+        return table
+    key = table.columns[0], [f"{number:.0f}" for number in numbers]
+    return replace(table, values=table.values[:, 1:], columns=table.columns[1:], keys=[key])
+
+
+def _with_target_file(table: Table, target: str) -> Table:
+    found = _with_sample_numbers(read.open_table(target, prefer=_TARGETS, vector=True))
     vector = read.as_vector(found, labels=True)
-    # Above a column of words, only the count tells that the first is a heading.
-    headed = vector.dtype.kind == "U" and found.lines is not None and found.columns is None
-    if headed and len(vector) == table.values.shape[0] + 1 and vector[0] not in vector[1:]:
-        return vector[1:]
-    return vector
+    # Only the count tells that the first is a heading: above words, or pandas' default "0".
+    if (
+        found.lines is not None
+        and found.columns is None
+        and len(vector) == table.values.shape[0] + 1
+    ):
+        word = vector.dtype.kind == "U" and vector[0] not in vector[1:]
+        if word or (vector[0] in (0, "0") and table.columns and counts(table.columns, [0])):
+            return replace(table, target=vector[1:])
+    ours, theirs = table.rows, found.keys and found.keys[0][1]
+    if ours and theirs and ours != theirs and sorted(ours) == sorted(set(theirs)):
+        places = {name: row for row, name in enumerate(theirs)}
+        note = f"The targets in {target} are matched to the samples by name."
+        vector = vector[[places[name] for name in ours]] if len(vector) == len(ours) else vector
+        table = replace(table, notes=(*table.notes, note))
+    return replace(table, target=vector)
 
 
 def _from_arrays(file: Source, entries: Entries, target: str | None) -> Table:

@@ -92,6 +92,8 @@ def identify(source: Source) -> tuple[Source, str]:
         return source, "hdf5"
     if head.startswith(b"PK\x03\x04"):
         return _identify_zip(source)
+    if head.startswith((b"ustar\0", b"ustar  \0"), 257):
+        raise InputError(f"{source} is a tar archive. Unpack it, and give the file that it holds")
     for marks, what in _FOREIGN.items():
         if head.startswith(marks):
             raise InputError(f"{source} is {what}")
@@ -172,4 +174,4 @@ def _identify_zip(source: Source) -> tuple[Source, str]:
         assert name
         with archive.open(name) as member:
             content = member.read(members[name].file_size)
-        return Source(Path(str(source)), None, content), "text"
+        return _unpack(Source(Path(str(source)), None, content)), "text"

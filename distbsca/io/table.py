@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,19 @@ def heading(text: str) -> str:
     """A heading without its case, punctuation and remarks: "Time_stamp (UTC)" is "timestamp"."""
     text = unicodedata.normalize("NFKC", text).casefold()
     return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", text)
+
+
+def key_columns(names: Sequence[str], text: Collection[int], keys: Collection[str]) -> set[int]:
+    """The columns of `text`, and those that are headed by one of `keys`.
+
+    Where a wide table begins with its keys, a later column of numbers is data, even if it is
+    called "T" or "Edge".
+    """
+    found = {*text, *(k for k, name in enumerate(names) if keys and heading(name) in keys)}
+    leading = next(k for k in count() if k not in found)
+    if leading and len(names) - len(found) > 6:
+        return {*text, *range(leading)}
+    return found
 
 
 def counts(names: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:

@@ -1,6 +1,5 @@
 """Delimited text: its encoding, its separator, and its rows of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,19 +12,16 @@ from distbsca.errors import InputError
 from distbsca.io import sparse_text
 from distbsca.io.bulk import Stretch, stretches
 from distbsca.io.cells import Kind, kind
+from distbsca.io.encoding import as_utf8
 from distbsca.io.grid import Block, read_grid
 from distbsca.io.limits import require_room
 from distbsca.io.table import Table
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
 _BLOCK_CELLS, _FIRST_ROWS = 1 << 16, 200
 
 
 def read_text(source: str, content: bytes, keys: Collection[str]) -> Table:
-    text, notes = _as_utf8(source, content)
+    text, notes = as_utf8(source, content)
     if sparse_text.is_matrix_market(text):
         return sparse_text.read_matrix_market(source, text)
     if sparse_text.is_libsvm(text):
@@ -48,51 +44,6 @@ def read_text(source: str, content: bytes, keys: Collection[str]) -> Table:
         ended=text.endswith((b"\n", b"\r")),
     )
     return replace(table, notes=(*notes, *table.notes))
-
-
-def _as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
-    if encoding is None and abs(even - odd) > len(content[:400]) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    notes = []
-    try:
-        if encoding:
-            content = content.decode(encoding).encode()
-        elif not content.isascii():
-            content.decode()
-    except UnicodeError as error:
-        if encoding or content.startswith(codecs.BOM_UTF8):
-            raise InputError(
-                f"{source} is truncated or damaged ({error}). Save it again as UTF-8"
-            ) from None
-        content = _from_windows(content).encode()
-        notes.append(
-            f"{source} is not UTF-8, and is read as Windows-1252. If its names look wrong, save "
-            "it as UTF-8."
-        )
-    while content.startswith(codecs.BOM_UTF8):
-        content = content[3:]
-    if (nul := content.find(b"\0")) >= 0:
-        line = content.count(b"\n", 0, nul) + 1
-        raise InputError(
-            f"{source}, line {line}: binary data, so the file is damaged or of a format that is "
-            "not read. Save it as CSV, xlsx, npy, npz, MAT or HDF5"
-        )
-    return content.removesuffix(b"\x1a"), notes
-
-
-def _from_windows(content: bytes) -> str:
-    """Where UTF-8 has only a few stray bytes, the rest stays UTF-8."""
-    text = content.decode(errors="replace")
-    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
-    if 2 * text.count("\ufffd") > foreign:
-        return content.decode("cp1252", errors="replace")
-    return re.sub(
-        "[\udc80-\udcff]",
-        lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", errors="replace"),
-        content.decode(errors="surrogateescape"),
-    )
 
 
 def _lines(text: bytes) -> io.TextIOWrapper:
@@ -118,7 +69,7 @@ def _separator(text: bytes) -> str:
             size += len(line)
         if len(lines) >= 60 or (size > 1 << 20 and len(lines) >= 8):
             break
-    scores = {}
+    scores: dict[str, float] = {}
     for separator in "\t;|, ":
         try:
             rows = list(_reader(lines, separator))

@@ -62,6 +62,16 @@ LAYOUTS = {
     "long, shuffled": LONG.sample(frac=1, random_state=0)[["value", "link", "time"]],
     "long, other headings": LONG.set_axis(["Quand", "Lien", "Débit"], axis=1),
     "long, indexed": LONG.set_index(["time", "link"])["value"],
+    "numbered rows": WIDE.reset_index().rename_axis("No."),
+    "a second clock": WIDE.assign(unix_ts=SECONDS),
+    "parts of dates": WIDE.reset_index(drop=True).assign(
+        **{part: getattr(WIDE.index, part) for part in ("year", "month", "day", "hour", "minute")}
+    ),
+    "long, with a status": LONG.assign(status=np.where(LONG.index % 5, "up", "degraded")),
+    "long, in Unix time": LONG.assign(time=np.tile(SECONDS, 3)[LONG.index]).set_axis(
+        ["clock", "item", "x"], axis=1
+    ),
+    "long, polled in turn": LONG.assign(time=LONG.time + pd.to_timedelta(LONG.index // 12, "s")),
     "totals": pd.concat([WIDE, WIDE.sum().to_frame("Total").T]).assign(Sum=lambda f: f.sum(axis=1)),
     "date beside time": WIDE.reset_index(drop=True).assign(
         Date=[f"{t:%d.%m.%Y}" for t in TIMES], Time=[f"{t:%H:%M}" for t in TIMES]
@@ -81,6 +91,7 @@ def test_every_layout_of_loads_gives_the_same_network(layout):
         MATRIX[::-1],
         MATRIX.T,
         MATRIX.replace(0, np.nan).rename(index=lambda name: f" {name.upper()} "),
+        MATRIX.assign(remark="checked"),
         ROWS[["flow", "fraction", "link"]],
         ROWS.set_axis(["u", "v", "w"], axis=1)[["v", "u", "w"]],
     ],
@@ -96,6 +107,11 @@ def test_every_form_of_routing_gives_the_same_network(routing):
         "%Y-%m-%dT%H:%M:%S.000Z", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M", "%m/%d/%y %I:%M %p",
         "%d.%m.%Y %H:%M:%S", "%d-%b-%Y %H:%M", "%a, %d %B %Y %H:%M:%S +0000", "%Y%m%d%H%M",
         "%a %b %d %H:%M:%S UTC %Y", "%b %d, %Y %I:%M%p", "%Y%m%dT%H%M%S", "%Y-%m-%d_%H:%M",
+        "%Y%m%d-%H%M", "%Y-%m-%d_%H-%M-%S", "%d.%m.%Y %H.%M", "%Y年%m月%d日 %H:%M",
+        "%d. März %Y %H:%M Uhr", "%Y-%m-%d %H:%M:%S +0000 UTC", "%a %b %d %Y %H:%M GMT+0000 (UTC)",
+        lambda t: f"{t:%d.%m.%Y %H:%M:%S} - {t + timedelta(minutes=5):%H:%M:%S}",
+        lambda t: f"{t.replace(tzinfo=UTC).timestamp():.0f}:",
+        lambda t: f"{(t - datetime(1, 1, 1)) / timedelta(1) + 367:.8f}",
         lambda t: f"{t + timedelta(hours=5.5):%Y-%m-%d %H:%M}+05:30",
         lambda t: f"{t.replace(tzinfo=UTC).timestamp() * 1000:.0f}",
         lambda t: f"{(t - datetime(1899, 12, 30)) / timedelta(1):.8f}",
@@ -125,9 +141,54 @@ def test_times_of_day_run_on_through_midnight():
     assert (np.diff(network.names.clock).tolist(), network.names.dated) == ([300] * 3, False)
 
 
+def test_elapsed_times_run_on_beyond_a_day():
+    for times in (["23:00:00", "24:00:00", "25:00:00"], ["0 days 23:00:00", "1 days 00:00:00"]):
+        assert read(series(*times)).names.clock[:2].tolist() == [82800, 86400]
+
+
+def test_links_may_be_named_like_keys_or_dates():
+    for names in ([*"ABCDEFG", "T", "Edge", "dst"], [f"1/1/{k}" for k in range(10, 20)]):
+        frame = pd.DataFrame(np.random.default_rng(0).random((12, 10)), WIDE.index, names)
+        for network in (as_network(Comm(), frame), read(frame.to_csv()), read(frame.T.to_csv())):
+            assert network.names.links == names
+            np.testing.assert_array_equal(network.Y, frame.T)
+
+
+@pytest.mark.parametrize("name", ["y.csv", "y.xlsx"])
+def test_a_header_of_two_rows_names_the_links(name):
+    ports = pd.MultiIndex.from_product([["eth0", "eth1", "eth2"], ["in", "out"]])
+    frame = pd.DataFrame(np.arange(72.0).reshape(12, 6) ** 2, WIDE.index, ports)
+    (frame.to_csv if name == "y.csv" else frame.to_excel)(name)
+    network = read_network(Comm(), name)
+    assert network.names.links == [" ".join(port) for port in ports]
+    assert network.names.clock.tolist() == SECONDS
+    np.testing.assert_array_equal(network.Y, frame.T)
+
+
+def test_names_match_without_their_joints_and_units_unless_that_is_ambiguous():
+    network = as_network(Comm(), WIDE.set_axis(["a -> b", "Core_2", "c (Mbit/s)"], axis=1), ROWS)
+    np.testing.assert_array_equal(network.D.toarray(), D)
+    assert "'a -> b' to 'a,b'" in network.notes[0]
+    with pytest.raises(InputError, match="does not have 1 of the links"):
+        read("time,a b\n1,2\n", "link,flow\na-b,f\na/b,g\n")
+
+
+def test_numbered_links_are_matched_to_the_rows_of_a_plain_matrix():
+    network = as_network(Comm(), WIDE.set_axis([3, 1, 2], axis=1), D)
+    np.testing.assert_array_equal(network.D, D[[2, 0, 1]])
+    network = read("1,2\n3,4\n5,6\n", "link,flow\n3,f\n1,g\n")
+    assert network.D.toarray().tolist() == [[0, 1], [0, 0], [1, 0]]
+
+
+STAGGERED = "".join(f"{300 * t + 37 * k + t},l{k},1\n" for t in range(9) for k in range(8))
+
+
 @pytest.mark.parametrize(
     ("loads", "routing", "message"),
     [
+        pytest.param("time,link,value\n" + STAGGERED, None, "share their times", id="staggered"),
+        ("link,flow,fraction\na,f,1\nb,f,1\n", None, "Give it as the routing"),
+        (series(1, 2), "1,0,1\n0,,1\n", "line 2, column 2: the fraction is missing"),
         (series("01/02/2024", "02/02/2024", "03/02/2024"), None, "line 2: .* day first or month"),
         (series("2024-02-28", "2024-02-29", "2024-02-30"), None, "line 4: '2024-02-30' is not a"),
         (series("2024-02-28", "", "2024-03-01"), None, "line 3: '' is not a time"),
@@ -151,6 +212,16 @@ def test_times_of_day_run_on_through_midnight():
 def test_doubt_and_damage_are_located(loads, routing, message):
     with pytest.raises(InputError, match=message):
         read(loads, routing)
+
+
+def test_what_no_solve_could_hold_is_refused_before_it_is_built(monkeypatch):
+    with pytest.raises(InputError, match=r"1000000 × 2000000 loads, needs at least 48 TB"):
+        as_network(Comm(), sparse.csr_array((10**6, 2 * 10**6)))
+    with pytest.raises(InputError, match="do not share their times"):
+        read("time,link,value\n" + "".join(f"{k},l{k},1\n" for k in range(99)))
+    monkeypatch.setattr("distbsca.io.limits.memory_limit", lambda: 1e6)
+    with pytest.raises(InputError, match="100 nodes, and so 9900 flows, which needs 2 MB"):
+        read(series(1, 2), "source,target\n" + "".join(f"n{k},n{k + 1}\n" for k in range(99)))
 
 
 def test_unmeasured_links_go_and_their_flows_stay():

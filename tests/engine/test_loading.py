@@ -4,6 +4,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from scipy import sparse
@@ -141,6 +142,22 @@ def test_samples_come_with_their_target(on_ranks):
         np.testing.assert_array_equal(read_vector(comm, folder / "y.npy"), y)
 
     in_folder(on_ranks, write_samples, program)
+
+
+@pytest.mark.parametrize("how", ["default names", "named rows", "an id column"])
+def test_a_target_saved_by_pandas_stays_with_its_samples(tmp_path, how):
+    rng = np.random.default_rng(0)
+    data, target = pd.DataFrame(rng.integers(0, 2, (9, 6))), pd.Series(rng.permutation(9))
+    if how == "default names":
+        data.to_csv(tmp_path / "x.csv", index=False)
+        target.to_csv(tmp_path / "y.csv", index=False)
+    else:
+        name = "s{}".format if how == "named rows" else int
+        data.add_prefix("f").rename(index=name).to_csv(tmp_path / "x.csv", index_label="id")
+        target.rename("y").rename(index=name)[::-1].to_csv(tmp_path / "y.csv", index_label="id")
+    samples = loading.read_samples(Comm(), tmp_path / "x.csv", tmp_path / "y.csv")
+    np.testing.assert_array_equal(samples.A, data)
+    np.testing.assert_array_equal(samples.target, target)
 
 
 def test_named_classes_reach_every_rank(tmp_path):

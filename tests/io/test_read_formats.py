@@ -227,3 +227,10 @@ def test_hdf5_does_not_pass_absent_data_for_zeros():
     for name, message in [("virtual", r"gone\.h5"), ("unwritten", "none was ever written")]:
         with pytest.raises(InputError, match=message):
             read_table(f"a.h5:{name}")
+
+
+def test_hdf5_honours_the_fill_value_and_the_scale_of_netcdf():
+    with h5py.File("t.nc", "w") as file:
+        file["y"] = np.array([[2, -9999], [4, 6]], np.int16)
+        file["y"].attrs.update({"_FillValue": [-9999], "scale_factor": [0.5]})
+    np.testing.assert_array_equal(read_table("t.nc").values, [[1, np.nan], [2, 3]])

@@ -57,6 +57,7 @@ SAVED = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(CLEAN),
+    "gzip in zip": zipped(gzip.compress(CLEAN.encode())),
 }
 
 
@@ -124,6 +125,17 @@ def test_doubt_and_damage_are_located(save, text, message):
 def test_a_late_cell_settles_the_decimal_mark(save, last, first):
     table = read_table(save("a\tb\n" + "1,234\t7\n" * 9000 + f"{last}\t1\n"))
     assert (table.values[0, 0], table.values[-1, 0]) == (first, 0.5)
+
+
+@pytest.mark.parametrize("cell", ["4 642 791,500", "4'642'791.500", "4.642.791,500"])
+def test_three_decimals_after_groups_of_thousands_are_decimals(save, cell):
+    assert read_table(save(f"a;b\n{cell};{cell}\n")).values.tolist() == [[4642791.5] * 2]
+
+
+def test_names_in_another_code_page_stay_distinct_and_are_noted(save):
+    table = read_table(save(b"\x81\x8d,\x81\x8f\n1,2\n"))
+    assert len(set(table.columns)) == 2
+    assert "Windows-1252" in table.notes[0]
 
 
 def test_a_fault_far_down_keeps_its_line(save):

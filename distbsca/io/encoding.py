@@ -1,0 +1,59 @@
+"""Text in any usual encoding, as UTF-8."""
+
+import codecs
+import re
+
+from distbsca.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+"""Windows-1252 with its five gaps filled, so that names in any other code page stay distinct."""
+
+
+def as_utf8(source: str, content: bytes) -> tuple[bytes, list[str]]:
+    """The text without its byte-order mark, and notes."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if encoding is None and abs(even - odd) > len(content[:400]) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    notes = []
+    try:
+        if encoding:
+            content = content.decode(encoding).encode()
+        elif not content.isascii():
+            content.decode()
+    except UnicodeError as error:
+        if encoding or content.startswith(codecs.BOM_UTF8):
+            raise InputError(
+                f"{source} is truncated or damaged ({error}). Save it again as UTF-8"
+            ) from None
+        content = _from_windows(content).encode()
+        notes.append(
+            f"{source} is not UTF-8, and is read as Windows-1252. If its names look wrong, save "
+            "it as UTF-8."
+        )
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[3:]
+    if (nul := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, nul) + 1
+        raise InputError(
+            f"{source}, line {line}: binary data, so the file is damaged or of a format that is "
+            "not read. Save it as CSV, xlsx, npy, npz, MAT or HDF5"
+        )
+    return content.removesuffix(b"\x1a"), notes
+
+
+def _from_windows(content: bytes) -> str:
+    """Where UTF-8 has only a few stray bytes, the rest stays UTF-8."""
+    text = content.decode(errors="replace")
+    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * text.count("\ufffd") > foreign:
+        return content.decode("latin-1").translate(_WINDOWS)
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: _WINDOWS[ord(stray[0]) & 0xFF],
+        content.decode(errors="surrogateescape"),
+    )
