@@ -24,8 +24,12 @@ def parser() -> command.Parser:
         "With no file, run a generated example and score the answer.",
     )
     add = parser.add_argument
-    add("loads", metavar="LOADS", nargs="?", help="link loads; links x time if they have no names")
-    add("--routing", metavar="FILE", help="links x flows (default: each link is its own flow)")
+    add("loads", metavar="LOADS", nargs="?",
+        help="link loads: time in rows or in columns, or rows of time,link,value; "
+        "links x time if they have no names")  # fmt: skip
+    add("--routing", metavar="FILE",
+        help="a matrix of links and flows, rows of link,flow,fraction, or a topology of "
+        "source,target,weight (default: each link is its own flow)")  # fmt: skip
     add("--no-report", action="store_true", help="do not write report.html")
     add = parser.add_argument_group("detection").add_argument
     add("--sensitivity", metavar="X", type=float, default=Settings.sensitivity,
