@@ -1,0 +1,56 @@
+"""A clusterer for scikit-learn."""
+
+import warnings
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import validate_data
+
+from distbsca.parallel.startup import as_comm
+from distbsca.subspace.api import solve
+from distbsca.subspace.options import Options
+
+
+class SparseSubspaceClustering(ClusterMixin, BaseEstimator):
+    """`distbsca.subspace.solve` as an estimator, with `random_state` for its `seed`.
+
+    `fit` sets `labels_`, the sparse `coefficients_`, `n_iter_` and the whole `result_`. With
+    `comm`, X and these are for this rank's points.
+    """
+
+    def __init__(
+        self, n_clusters: int = 2, *, affine: bool = Options.affine, penalty: str = Options.penalty,
+        mu: float = Options.mu, theta: float | None = None, tol: float = Options.tol,
+        max_iter: int = Options.max_iter, random_state: int | None = 0, comm: Any = None,
+    ) -> None:  # fmt: skip
+        self.n_clusters, self.affine, self.penalty = n_clusters, affine, penalty
+        self.mu, self.theta, self.tol, self.max_iter = mu, theta, tol, max_iter
+        self.random_state, self.comm = random_state, comm
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        """The parameters are plain values, and a communicator, which cannot be copied."""
+        return type(self)(**self.get_params(deep=False))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        comm, options = as_comm(self.comm), self.get_params(deep=False)
+        with comm.together():
+            X = validate_data(
+                self, X, accept_sparse=True, ensure_min_samples=int(self.comm is None),
+                ensure_all_finite=self.comm is None,
+            )  # fmt: skip
+        clusters, seed = options.pop("n_clusters"), options.pop("random_state")
+        self.result_ = result = solve(X, clusters, seed=seed or 0, **options)
+        self.labels_, self.coefficients_ = result.labels, result.coefficients
+        self.n_iter_ = max(1, result.iterations)
+        if not result.converged:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        if (found := int(comm.max(result.labels.max(initial=0))) + 1) < clusters:
+            message = f"too few points are distinct, so {found} of the clusters have any"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
