@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distbsca.engine.archive import Saved
+from distbsca.engine.inputs import check_magnitude
 from distbsca.errors import InputError
 from distbsca.framework.approximations import Approximation
 from distbsca.framework.arrays import flat, inner, norm, shaped
@@ -17,7 +18,7 @@ from distbsca.parallel.piece import Piece
 from distbsca.phase.matrix import Matrix
 
 _TRIALS = 200
-_DIVERGED = 1e12  # a growth in the norm of x, within one iteration or all
+_DIVERGED = 1e12  # the length of a step, relative to that of the signal
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Bregman(BlockMethod):
         self._fixed, self._s = discount is not None, 1.0
         rows = matrix.row_squares(np.ones(matrix.shape[1]))
         self._signal = float(np.abs(y).sum() / (matrix.energy.mean() or 1.0))
+        check_magnitude("for bpgd, the signal", math.sqrt(self._signal))
         if discount is None:
             self._s, self._L = self._signal, float(matrix.energy.mean() ** 2 / len(y))
         else:

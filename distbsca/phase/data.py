@@ -75,7 +75,7 @@ def check_data(comm: Comm, A: Any, y: Any, start: Any, blocks: int | None) -> Da
         A = loading.join(comm, "the matrix", A, 1, lambda _: parts, "F").values
     if sparse.issparse(A):
         A = sparse.csc_array(A, dtype=dtype)
-    elif A.dtype != dtype or A.itemsize not in A.strides or min(A.strides) < 0:
+    elif A.dtype != dtype or A.itemsize not in A.strides or min(A.strides) <= 0:
         A = np.asfortranarray(A, dtype)
     ranges = parts if blocks is None else split(unknowns, min(blocks, unknowns))
     return Data(A, y, start, dtype, passed, parts, [part for part in ranges if width(part)])

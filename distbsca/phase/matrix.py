@@ -96,6 +96,9 @@ class Matrix:
             }
         self.energy = self.join(block.true_energy for block in self.blocks.values())
         """The squared norm of each column."""
+        live = self.energy[self.energy > 0] / self.shape[0]
+        self.typical_entry = float(np.exp(np.log(live).mean() / 2)) if live.size else 0.0
+        """The geometric mean of the columns' root mean squares, without the zero ones."""
 
     def join(self, pieces: Iterable[np.ndarray]) -> np.ndarray:
         """A vector over all unknowns, from this rank's blocks of it."""

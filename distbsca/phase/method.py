@@ -11,6 +11,7 @@ from distbsca.engine.archive import Saved
 from distbsca.engine.driver import Certificate
 from distbsca.engine.inputs import check_magnitude
 from distbsca.engine.result import Result
+from distbsca.errors import InputError
 from distbsca.framework.api import settled
 from distbsca.framework.approximations import Approximation
 from distbsca.framework.arrays import norm, squares
@@ -67,16 +68,26 @@ class Retrieval:
         self._begun, y, x = True, self.data.y, self.data.start
         if y.max() <= 0 or not self.matrix.energy.any():
             return  # x = 0 is the global minimum
-        if x is None:
-            x = start.find(self.matrix, y)
-        else:
-            reach = float(np.abs(x).max()) * math.sqrt(self.matrix.energy.max())
-            check_magnitude("|A start|^2", max(reach * reach, 1e-300))
+        self._move_to(start.find(self.matrix, y) if x is None else self._usable(x))
+        if self.options.mu is None:
+            self.penalty.l1 = self._noise_level()
+
+    def _usable(self, x: np.ndarray) -> np.ndarray:
+        """The user's start. One of the wrong size would set the wrong μ, so it is rescaled."""
+        reach = float(np.abs(x).max()) * math.sqrt(self.matrix.energy.max())
+        check_magnitude("the start's largest intensity", max(reach * reach, 1e-300))
+        size = float(self.comm.max(norm(self.matrix.apply(x))))
+        if not size:
+            raise InputError(
+                "the matrix maps the start to zero, where no method can move. Give another, or none"
+            )
+        ratio = math.sqrt(self.data.y.clip(min=0).sum()) / size
+        return ratio * x if self.options.mu is None and not 0.5 < ratio < 2 else x
+
+    def _move_to(self, x: np.ndarray) -> None:
         for k, block in self.scheme.blocks.items():
             block.x = x[self.data.blocks[k]].astype(self.data.dtype)
         self.scheme.refresh()
-        if self.options.mu is None:
-            self.penalty.l1 = self._noise_level()
 
     def _noise_level(self) -> float:
         """What the gradient of an unused entry rarely exceeds, if the residual is noise.
@@ -84,8 +95,8 @@ class Retrieval:
         The multiple grows with the number of unknowns for each measurement, so that the unused
         entries that do exceed it stay too few to fit the noise.
         """
-        (rows, unknowns), energy = self.matrix.shape, self.matrix.energy
-        spread = norm(self.scheme.loss.gradient(self.scheme.z)) * math.sqrt(energy.mean() / rows)
+        rows, unknowns = self.matrix.shape
+        spread = norm(self.scheme.loss.gradient(self.scheme.z)) * self.matrix.typical_entry
         tail = 1.0 if self.data.dtype.kind == "c" else 1.4
         return float(self.comm.max(spread * math.sqrt(tail * math.log1p(4 * unknowns / rows))))
 

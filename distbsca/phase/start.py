@@ -30,9 +30,7 @@ def find(matrix: Matrix, y: np.ndarray) -> np.ndarray:
         return np.zeros(matrix.shape[1], matrix.dtype)
     nonzeros = min(problem.unknowns / 2, max(1, problem.measurements / _MEASUREMENTS_PER_NONZERO))
     best: Estimate | None = None
-    for anchor, share in _anchors(problem, nonzeros):
-        x = np.zeros(matrix.shape[1], matrix.dtype)
-        x[anchor] = math.sqrt(share)
+    for x in _guesses(problem, nonzeros):
         estimate = grow(problem, x, nonzeros)
         if best is None or estimate.evidence > best.evidence:
             best = estimate
@@ -42,6 +40,17 @@ def find(matrix: Matrix, y: np.ndarray) -> np.ndarray:
     fitted = squares(problem.apply(best.x))
     size = math.sqrt(inner(fitted, problem.y) / (inner(fitted, fitted) or 1.0)) or 1.0
     return size * problem.unit * problem.column_scales * best.x
+
+
+def _guesses(problem: Standardised, nonzeros: float) -> Iterator[np.ndarray]:
+    matrix = problem.matrix
+    for anchor, share in _anchors(problem, nonzeros):
+        x = np.zeros(matrix.shape[1], matrix.dtype)
+        x[anchor] = math.sqrt(share)
+        yield x
+    # Where columns share few rows, no entry leads to the others, but each shows its own size.
+    sizes = matrix.column_squares(problem.y * problem.row_scales**2) * problem.column_scales**2
+    yield np.sqrt(sizes / sizes.sum()).astype(matrix.dtype)
 
 
 def _anchors(problem: Standardised, nonzeros: float) -> Iterator[tuple[int, float]]:
@@ -68,7 +77,7 @@ def _anchors(problem: Standardised, nonzeros: float) -> Iterator[tuple[int, floa
             term = partial(_log_odds, problem, nonzeros, largest, batch, probes)
             odds = matrix.total(term, np.zeros(len(batch)))
             odds += problem.measurements * shares[batch] * largest / 2
-            scores |= zip(batch.tolist(), odds.tolist(), strict=True)
+            scores.update(zip(batch.tolist(), odds.tolist(), strict=True))
         for _ in range(min(_TRIES, len(scores))):
             anchor = matrix.comm.once(lambda: max(scores, key=scores.__getitem__))
             del scores[anchor]
