@@ -36,6 +36,12 @@ def route(
     )
     tails, heads, count = codes[::2], codes[1::2], len(nodes)
     _require_room(table.source, count, 200 * count**2)
+    if twins := labels.first_repeat(labels.encode(nodes, labels.outline)[0]):
+        raise InputError(
+            f"{table.place(int(np.argmax(codes == twins[1])) // 2)}: the nodes "
+            f"{some([nodes[k] for k in twins])} differ only in punctuation. Spell a node in one "
+            "way, and give different nodes different names"
+        )
     for row in np.flatnonzero(tails == heads)[:1]:
         raise InputError(
             f"{table.place(row)}: a link from {quoted(sources[row])} to itself. Remove it"

@@ -206,6 +206,7 @@ STAGGERED = "".join(f"{300 * t + 37 * k + t},l{k},1\n" for t in range(9) for k i
         (series(1, 2), "link,flow,fraction\na,f,1\nb,f,\n", "line 3: the fraction is missing"),
         ("1,2,3\n4,5,6\n", "link,flow,fraction\nb,f,1\na,f,1\n", "no known order"),
         ("1,2\n3,4\n5,6\n", "1,0,1,1\n0,1,1,1\n", "shapes do not match.* transpose them"),
+        (series(1, 2), "source,target\nu,v\nv.,w\n", "line 3: the nodes 'v', 'v.' differ only"),
         (series(1, 2), "source,target,weight\nu,v,1\nv,w,0\n", "line 3: the weight is 0"),
     ],
 )
