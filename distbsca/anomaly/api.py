@@ -12,12 +12,14 @@ from distbsca.anomaly import prepare
 from distbsca.anomaly.bsca import Bsca
 from distbsca.anomaly.inexact import Inexact
 from distbsca.anomaly.method import AnomalyMethod
+from distbsca.anomaly.network import as_network
 from distbsca.anomaly.options import Options
 from distbsca.anomaly.results import Decomposition
 from distbsca.anomaly.stela import Stela
 from distbsca.engine import checks, compiled, driver
 from distbsca.engine.checkpoints import Checkpoints
 from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_callback
+from distbsca.io.frames import is_frame
 from distbsca.parallel import Comm
 from distbsca.parallel.startup import as_comm
 
@@ -51,7 +53,7 @@ def solve(
 
     Args:
         Y: Links × time, with NaN for missing entries. With `comm`, this rank's rows; a rank may
-            have any number of them, or none.
+            have any number of them, or none. Pandas frames are turned and matched by their labels.
         D: The same links × flows, dense or SciPy sparse. None means the identity: robust PCA.
         lam, mu: The weights λ and μ. `detect` chooses them, if you cannot.
         rank: The number of columns of P. By default it adapts.
@@ -86,6 +88,9 @@ def solve(
             check_callback(callback)
             checkpoint = as_checkpoint(checkpoint)
         comm.require_same(asdict(options) | {"checkpoint": checkpoint})
+        if comm.max(is_frame(Y) or is_frame(D)):
+            network = as_network(comm, Y, D)
+            Y, D = network.Y, network.D
         data = prepare.check_data(comm, Y, D)
         return run_solver(
             comm,

@@ -30,6 +30,8 @@ class Event:
     """In deviations of the flow's own noise."""
     alternatives: tuple[str, ...]
     """Other flows that would explain the loads just as well."""
+    also: tuple[str, ...] = ()
+    """Without a routing: further links that share this one's traffic and show the same event."""
     flow_index: int
     start_index: int
 

@@ -74,11 +74,11 @@ def _events(result: Detection) -> Iterator[str]:
         yield "<p>No flow stands out from its noise."
         yield "A higher <code>--sensitivity</code> lists fainter events.</p>"
         return
-    doubtful = any(event.alternatives for event in result.events[:_ROWS])
+    doubtful = any(event.alternatives or event.also for event in result.events[:_ROWS])
     kinds = [' class="number"' * (name in wording.NUMERIC) for name in wording.COLUMNS]
     heads = "".join(f"<th{k}>{name}</th>" for k, name in zip(kinds, wording.COLUMNS, strict=True))
     yield f'<div class="scroll"><table id="events"><thead><tr>{heads}'
-    yield "<th>could also be</th>" * doubtful + "</tr></thead><tbody>"
+    yield "<th>other flows</th>" * doubtful + "</tr></thead><tbody>"
     for rank, event in enumerate(result.events[:_ROWS], start=1):
         cells = [_text(cell) for cell in wording.cells(rank, event)]
         if rank <= _PICTURES:
@@ -86,7 +86,7 @@ def _events(result: Detection) -> Iterator[str]:
         cells[1] = f'<span title="{_text(event.flow)}">{cells[1]}</span>'
         cells[5] = f'<span class="{cells[5]}">{cells[5]}</span>'
         row = "".join(f"<td{kind}>{cell}</td>" for kind, cell in zip(kinds, cells, strict=True))
-        others = f"<td>{_text(wording.listed(event.alternatives, _NAMES))}</td>" * doubtful
+        others = f"<td>{_text(wording.others(event, _NAMES))}</td>" * doubtful
         yield f"<tr>{row}{others}</tr>"
     yield "</tbody></table></div>"
     rest = f" These are the first {_ROWS}; events.csv has all." * (len(result.events) > _ROWS)

@@ -10,9 +10,9 @@ NUMERIC = {"#", "bins", "peak", "volume", "significance"}
 _SHOWN, _WIDEST = 10, 40
 
 
-def listed(names: Sequence[str], most: int, between: str = ", ") -> str:
+def listed(names: Sequence[str], most: int) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return between.join(names[:most]) + more
+    return " | ".join(names[:most]) + more
 
 
 def shortened(name: str, most: int) -> str:
@@ -37,6 +37,12 @@ def cells(rank: int, event: Event) -> list[str]:
     return [str(rank), *names, str(event.bins), event.direction, *sizes]
 
 
+def others(event: Event, most: int) -> str:
+    if event.alternatives:
+        return f"or {listed(event.alternatives, most)}"
+    return f"also {listed(event.also, most)}" if event.also else ""
+
+
 def sentence(notice: Notice, most: int) -> str:
     if notice.start is None:
         when = ""
@@ -53,13 +59,13 @@ def terminal(result: Detection) -> Iterator[str]:
     yield headline(result) + (f". The first {_SHOWN}:" if len(result.events) > _SHOWN else "")
     rows = [COLUMNS, *(cells(rank, event) for rank, event in enumerate(events, start=1))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    others = [(), *(event.alternatives for event in events)]
-    for row, alternatives in zip(rows, others, strict=True) if events else ():
+    for row, aside in zip(rows, ["", *(others(event, 3) for event in events)], strict=True):
         line = "  ".join(
             cell.rjust(width) if name in NUMERIC else cell.ljust(width)
             for name, cell, width in zip(COLUMNS, row, widths, strict=True)
         )
-        yield f"  {line}" + (f"  or {listed(alternatives, 3)}" if alternatives else "")
+        if events:
+            yield f"  {line}  {aside}".rstrip()
     for notice in notices:
         yield f"{notice.kind}: {sentence(notice, 4)}"
     if more := len(result.notices) - len(notices):

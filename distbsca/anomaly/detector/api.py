@@ -11,6 +11,7 @@ from distbsca.anomaly import prepare
 from distbsca.anomaly.api import solve
 from distbsca.anomaly.detector import events
 from distbsca.anomaly.detector.automatic import detect_automatically
+from distbsca.anomaly.detector.companions import join_companions
 from distbsca.anomaly.detector.given import rate
 from distbsca.anomaly.detector.outcome import Outcome
 from distbsca.anomaly.detector.settings import Settings
@@ -121,6 +122,9 @@ def run_detector(
     threshold = settings.level(int(np.sum(twins == np.arange(twins.size))))
     runs = events.ranked(outcome.runs, threshold)
     found = events.as_events(comm, network, outcome.usable, runs, twins)
+    notices = _notices(network, outcome, len(found))
+    if D is None and outcome.kinship is not None:
+        found = join_companions(found, np.vstack(comm.allgather(outcome.kinship)))
 
     def clarity(bins: slice) -> np.ndarray:
         return np.nan_to_num(outcome.usable[:, bins].mean(axis=1) / outcome.levels)
@@ -137,7 +141,7 @@ def run_detector(
     return Detection(
         **vars(replace(parts, seconds=seconds)),
         events=found,
-        notices=_notices(network, outcome, len(found)),
+        notices=notices,
         choices=outcome.choices | choices,
         links=names.links,
         flows=names.flows,

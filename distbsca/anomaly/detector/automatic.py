@@ -23,7 +23,6 @@ from distbsca.parallel import Comm
 from distbsca.parallel.partition import split, stack
 
 _COPIES = 10  # of the local loads, at the least
-_KEPT = 1.5  # the significance from which a run stays in S
 
 
 def detect_automatically(
@@ -63,10 +62,10 @@ def detect_automatically(
         spread[live] = values
         return spread
 
-    fit = found.fit
+    fit, F = found.fit, found.fit.noise.F
     shape = len(names.flows), len(names.times)
-    runs = _put_back(fit.runs.where(fit.runs.significance > 0), flows, places, shape)
-    kept = runs.where(runs.significance >= min(_KEPT, settings.level(flows.size))).matrix()
+    runs = _put_back(fit.runs, flows, places, shape)
+    kept = runs.matrix()
     own = split(shape[1], comm.size)[comm.rank]
     kept.data *= (own.start <= kept.indices) & (kept.indices < own.stop)
     kept.eliminate_zeros()
@@ -82,6 +81,7 @@ def detect_automatically(
         usable=usable,
         levels=all_links(found.levels, np.nan),
         stand_ins=twins,
+        kinship=all_links(F / np.sqrt(1 + np.square(F).sum(axis=1, keepdims=True))),
         notices=notices,
         choices={
             "automatic": True,

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from distbsca.anomaly.detector.baseline import DEVIATIONS_PER_MAD, coarsen, interpolate, medians
 from distbsca.anomaly.detector.runs import Runs
+from distbsca.anomaly.detector.settings import WEEK
 from distbsca.anomaly.detector.stage import Links, Solver, fit
 
 COARSE = 12  # bins in a mean
@@ -20,6 +21,8 @@ LEAST_BINS = 24  # of an event that counts as lasting
 _RAMP = 3  # coarse bins that an edge may take
 _EACH_EDGE, _LONE_EDGE = 0.8, 2.0  # the significance that an edge needs, in thresholds
 _TRUSTED = 8  # coarse bins up to which two edges are evidence enough
+_OVERDRAWN = 0.4  # the share of an event's size by which it may be misjudged
+_RESTLESS = 8  # edges a week
 _UNEVEN = 2.5  # the most that the heights of a pair of edges may differ, as a factor
 
 
@@ -56,19 +59,22 @@ def find_lasting(
     found = fit(links, changes, levels, none, none, solver, threshold)
     runs = found.runs
     sharp = runs.where((runs.significance >= _EACH_EDGE * threshold) & (runs.bins <= _RAMP))
-    stretches = [
-        stretch
-        for _, edges in groupby(_edges(sharp), key=lambda edge: edge.flow)
-        for stretch in _stretches(list(edges), shape[1], threshold)
-        if stretch.stop - stretch.start >= LEAST_BINS
-    ]
+    stretches = []
+    for _, group in groupby(_edges(sharp), key=lambda edge: edge.flow):
+        edges = list(group)
+        # The edges of a flow that switches on and off all the time can be paired in any way.
+        restless = len(edges) > _RESTLESS * max(1, shape[1] / WEEK)
+        longest = _TRUSTED * COARSE if restless else shape[1]
+        candidates = _stretches(edges, shape[1], threshold)
+        stretches += [s for s in candidates if LEAST_BINS <= s.stop - s.start <= longest]
     if not stretches:
         return as_matrix(stretches, shape), []
     # What is left of each flow, hour by hour, once all stretches are taken out.
     left = interpolate(coarsen(Y - links.load(as_matrix(stretches, shape)), COARSE))
+    impossible = links.comm.max([_overdrawn(s, links, means, left) for s in stretches])
     left /= found.floor * levels[:, None]
     courses = found.noise.courses([stretch.flow for stretch in stretches], left)
-    held = [s for s, course in zip(stretches, courses, strict=True) if _holds(s, course)]
+    held = [s for k, s in enumerate(stretches) if not impossible[k] and _holds(s, courses[k])]
     return as_matrix([s for s in held if not s.shift], shape), [s for s in held if s.shift]
 
 
@@ -77,6 +83,15 @@ def _coarse_noise(links: Links, changes: np.ndarray) -> float:
     spreads = np.concatenate(links.comm.allgather(medians(np.abs(changes))))
     spread = DEVIATIONS_PER_MAD * np.median(spreads[spreads > 0]) if spreads.any() else 0.0
     return float(np.clip(spread, np.sqrt(2 / COARSE), np.sqrt(2)))
+
+
+def _overdrawn(stretch: Stretch, links: Links, means: np.ndarray, left: np.ndarray) -> bool:
+    """Whether the stretch is often more than a local link carries, though no load is negative."""
+    route = links.D[:, [stretch.flow]]
+    inside = left[route.indices, -(-stretch.start // COARSE) : stretch.stop // COARSE]
+    below = inside < -_OVERDRAWN * abs(stretch.size * route.data[:, None])
+    signed = (means[route.indices] < 0).any(axis=1)
+    return bool(np.any((below.sum(axis=1) > 0.1 * below.shape[1]) & ~signed))
 
 
 def _holds(stretch: Stretch, course: np.ndarray) -> bool:

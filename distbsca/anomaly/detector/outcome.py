@@ -25,5 +25,7 @@ class Outcome:
     levels: np.ndarray
     """The local links' noise, and NaN for a link that was left out."""
     stand_ins: np.ndarray
+    kinship: np.ndarray | None = None
+    """Local links × factors. Its rows' inner products are the correlations of the noise."""
     notices: list[Notice]
     choices: dict[str, Any]

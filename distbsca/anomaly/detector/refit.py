@@ -8,8 +8,6 @@ I + FFᵀ, where F has few columns. Each time bin then solves
 on its observed links. The ranks hold their own links of E, F and D, and all hold the support.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,31 +20,20 @@ _STEPS = 40
 _ENOUGH = 1e-3  # of a noise deviation
 
 
-@dataclass(frozen=True)
 class Noise:
-    """The model in which the cells are measured."""
+    """The model in which the cells are measured. Creating one is collective."""
 
-    comm: Comm
-    D: Any
-    """Local links × flows, as CSC, in units of each link's own noise."""
-    F: np.ndarray
-    """Local links × factors. Over all ranks, its columns are orthogonal."""
-
-    @cached_property
-    def strengths(self) -> np.ndarray:
-        return self.comm.sum(np.square(self.F).sum(axis=0))[0]
-
-    @cached_property
-    def lengths(self) -> np.ndarray:
-        """The squared norm of each flow's column."""
-        return self.comm.sum((self.D * self.D).sum(axis=0))[0]
-
-    @cached_property
-    def precision(self) -> np.ndarray:
-        """dᵀ(I + FFᵀ)⁻¹d of each flow: one over the variance of its size in a bin."""
-        (along,) = self.comm.sum(self.D.T @ self.F)
+    def __init__(self, comm: Comm, D: Any, F: np.ndarray) -> None:
+        """D is local links × flows, as CSC, in units of each link's own noise. F is local links ×
+        factors, and over all ranks its columns are orthogonal.
+        """
+        self.comm, self.D, self.F = comm, D, F
+        self.strengths, self.lengths, along = comm.sum(
+            np.square(F).sum(axis=0), (D * D).sum(axis=0), D.T @ F
+        )
         hidden = np.square(along) @ (1 / (1 + self.strengths))
-        return np.maximum(self.lengths - hidden, 1e-9 * self.lengths)
+        # dᵀ(I + FFᵀ)⁻¹d of each flow: one over the variance of its size in a bin
+        self.precision = np.maximum(self.lengths - hidden, 1e-9 * self.lengths)
 
     def whiten(self, E: np.ndarray) -> np.ndarray:
         """(I + FFᵀ)^(−½) E on the local links, for an E without gaps. Collective."""

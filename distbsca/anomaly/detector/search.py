@@ -14,6 +14,7 @@ from distbsca.anomaly.detector.stage import Fit, Links, Solver, fit
 EDGES, FINAL = "edges", "solve"  # names of solves
 _LEAST_MEANS = 24
 _MOST_PASSES = 4
+_MISTAKEN = 0.1  # runs of noise a week that the search may take for anomalies
 _SETTLED = 0.1  # the fall of the mean logarithm of the noise levels
 
 
@@ -38,7 +39,7 @@ def search(
     trend. So a first pass finds the plain ones, and the next starts from loads cleaned of them.
     """
     comm, times = links.comm, Y.shape[1]
-    spline, threshold = Trend(times, window), default_threshold(links.flows)
+    spline, threshold = Trend(times, window), default_threshold(links.flows, _MISTAKEN)
     shifts: list[Stretch] = []
     short = lasting = sparse.csr_array((links.flows, times))
     P, Q = np.zeros((len(Y), 0)), np.zeros((0, times))

@@ -9,13 +9,13 @@ from distbsca.errors import InputError
 
 WINDOW = 72  # six hours of five-minute bins
 WEEK = 2016
-FALSE_ALARMS = 0.1  # in a week of Gaussian noise, if its bins were independent tests
+FALSE_ALARMS = 1e-3  # in a week of Gaussian noise. Skewed or correlated noise gives far more
 _LEAST_WINDOW = 4
 
 
-def default_threshold(flows: int) -> float:
-    """The level that Gaussian noise crosses `FALSE_ALARMS` times in a week of all flows."""
-    return -NormalDist().inv_cdf(FALSE_ALARMS / (2 * WEEK * max(flows, 1)))
+def default_threshold(flows: int, alarms: float = FALSE_ALARMS) -> float:
+    """The level that Gaussian noise crosses `alarms` times in a week of all flows."""
+    return -NormalDist().inv_cdf(alarms / (2 * WEEK * max(flows, 1)))
 
 
 @dataclass(frozen=True, kw_only=True)

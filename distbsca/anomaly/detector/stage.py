@@ -25,6 +25,7 @@ _NEIGHBOURS = (0.1, 0.2, 0.4, 0.2, 0.1)
 _FAINT = 0.02  # cells with less prior variance than this share of the noise's are left out
 _UNBOUND = 1e3
 _LAGS = 24
+_KEPT = 1.5  # deviations from which a run stays in S
 
 Solver = Callable[[np.ndarray, Any, float, float], Decomposition]
 """From local Y and D, and the suggested λ and μ."""
@@ -117,7 +118,7 @@ def fit(
     runs = by_habit(measure()[0])
     prior.data[runs.where(runs.significance >= threshold).cells()] *= _UNBOUND
     runs, common = measure()
-    runs = by_surroundings(runs, noise, without(by_habit(runs)))
+    runs = by_surroundings(runs.where(runs.significance >= _KEPT), noise, without(by_habit(runs)))
     return Fit(solved, runs, noise.F * (floor * levels[:, None]), common, noise, floor)
 
 

@@ -9,6 +9,8 @@ from distbsca.anomaly.detector.refit import Noise
 from distbsca.anomaly.detector.runs import Runs
 
 _BINS_PER_HABIT, _LEAST_HABIT = 144, 8
+_STEEPEST = 2.5  # the most that routine bursts exceed those that are twice as frequent, as a factor
+_TAIL = 2.0
 _REACH = 48  # bins on either side of a run
 _NOTABLE = 3.0
 _TILE_WORDS = 1 << 21
@@ -24,6 +26,7 @@ def by_surroundings(runs: Runs, noise: Noise, E: np.ndarray) -> Runs:
     E is the local residual without the significant runs, and is overwritten. Collective.
     """
     comm, scale, times = noise.comm, _habit(runs), E.shape[1]
+    scale *= np.minimum(scale, _TAIL)  # a tail that is heavy twice a day is heavier once a year
     (measured,) = comm.sum(np.count_nonzero(~np.isnan(E), axis=0))
     counts = np.r_[0, np.cumsum(measured > 0)]
     np.nan_to_num(E, copy=False)
@@ -49,14 +52,17 @@ def by_surroundings(runs: Runs, noise: Noise, E: np.ndarray) -> Runs:
 def _habit(runs: Runs) -> np.ndarray:
     """For each run, how many times as high its flow's routine bursts are as Gaussian noise's.
 
-    A burst of a height that a flow reaches twice a day is routine.
+    A burst of a height that a flow reaches twice a day is routine, provided that smaller ones are
+    commoner still. So a series of plain events over quiet noise is no habit.
     """
     flows, times = runs.S.shape
     count = max(_LEAST_HABIT, times // _BINS_PER_HABIT)
-    order = np.lexsort((-runs.significance, runs.flow))
+    ordered = np.append(runs.significance[np.lexsort((-runs.significance, runs.flow))], 0)
     starts = np.searchsorted(runs.flow, np.arange(flows + 1))
-    busy = np.flatnonzero(np.diff(starts) >= count)
-    habit = np.ones(flows)
     gaussian = max(2.0, -ndtri(min(0.5, count / (2 * times))))
-    habit[busy] = runs.significance[order[starts[busy] + count - 1]] / gaussian
-    return np.maximum(habit, 1)[runs.flow]
+
+    def height(place: int) -> np.ndarray:
+        found = ordered[np.minimum(starts[:-1] + place - 1, len(ordered) - 1)]
+        return np.maximum(np.where(np.diff(starts) >= place, found / gaussian, 1), 1)
+
+    return np.minimum(height(count), _STEEPEST * height(2 * count))[runs.flow]

@@ -1,0 +1,44 @@
+"""The detector on measured traffic, scored by the check in ../shared."""
+
+import runpy
+
+import numpy as np
+import pytest
+from scipy import sparse
+from support import SHARED, needs_shared
+
+from distbsca.anomaly import detect
+from distbsca.anomaly.__main__ import main
+
+pytestmark = [needs_shared, pytest.mark.slow]
+
+
+def precision(size, seed, missing=0.0):
+    check = runpy.run_path(str(SHARED / "checks" / "detection.py"))
+    week = np.load(check["WEEK"])
+    Y, planted, judged = check["plant"](week["routing"], week["flows"], size, seed)
+    Y[np.random.default_rng(seed).random(Y.shape) < missing] = np.nan
+    return check["average_precision"](detect(Y, week["routing"]).S.toarray(), planted, judged)
+
+
+@pytest.mark.parametrize(("size", "least"), [("small", 0.70), ("large", 0.96)])
+def test_events_planted_in_the_abilene_week_are_found(size, least):
+    scores = [precision(size, seed) for seed in range(5)]
+    assert np.mean(scores) >= least
+    assert precision(size, 0, missing=0.1) >= scores[0] - 0.1
+
+
+def test_the_faults_of_geant_are_notices():
+    result = detect(SHARED / "data" / "geant" / "link_loads.csv")
+    assert {"dead link", "outage", "clock gap"} <= {notice.kind for notice in result.notices}
+    assert len(result.notices) < 20 and 0 < len(result.events) < 200
+
+
+def test_the_report_of_a_large_network_is_small(tmp_path):
+    routing = SHARED / "data" / "topologies" / "brain.npz"
+    D, rng = sparse.load_npz(routing), np.random.default_rng(0)
+    spikes = 30 * sparse.random_array((D.shape[1], 2016), density=3e-5, rng=rng)
+    np.save(tmp_path / "Y.npy", (D @ spikes).toarray() + rng.normal(100, 1, (D.shape[0], 2016)))
+    assert main([str(tmp_path / "Y.npy"), "--routing", str(routing), "--out", str(tmp_path)]) == 0
+    assert len((tmp_path / "events.csv").read_text().splitlines()) > 500
+    assert (tmp_path / "report.html").stat().st_size < 5e6
