@@ -53,6 +53,7 @@ def parser() -> command.Parser:
     add("--blocks", metavar="K", type=int, default=Options.blocks,
         help="time blocks of S for bsca (default: %(default)s)")  # fmt: skip
     add("--rule", choices=RULES, default=Options.rule, help="bsca's order (default: %(default)s)")
+    add("--coupling", metavar="C", type=float, help="admm's penalty (default: from the routing)")
     add("--exchange", choices=EXCHANGES, default=Options.exchange,
         help="gather D on every rank (transpose) or leave it spread (reduce)")  # fmt: skip
     add("--start", metavar="svd|random|DIR", default="svd",

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from distbsca.anomaly import prepare
+from distbsca.anomaly.admm import Admm
+from distbsca.anomaly.bcd import Bcd
 from distbsca.anomaly.bsca import Bsca
 from distbsca.anomaly.inexact import Inexact
 from distbsca.anomaly.method import AnomalyMethod
@@ -27,6 +29,8 @@ _METHODS: dict[str, Callable[..., AnomalyMethod]] = {
     "inexact": Inexact,
     "stela": Stela,
     "bsca": Bsca,
+    "bcd": Bcd,
+    "admm": Admm,
 }
 
 
@@ -40,6 +44,7 @@ def solve(
     method: str = Options.method,
     blocks: int = Options.blocks,
     rule: str = Options.rule,
+    coupling: float | None = None,
     exchange: str = Options.exchange,
     tol: float = Options.tol,
     max_iter: int = Options.max_iter,
@@ -57,8 +62,9 @@ def solve(
         D: The same links × flows, dense or SciPy sparse. None means the identity: robust PCA.
         lam, mu: The weights λ and μ. `detect` chooses them, if you cannot.
         rank: The number of columns of P. By default it adapts.
-        method: "inexact", "stela" or "bsca".
+        method: "inexact", "stela", "bsca", or one of the baselines, "bcd" and "admm".
         blocks, rule: For "bsca", the number of time blocks of S, and "cyclic" or "random" order.
+        coupling: For "admm", the c of the augmented Lagrangian. By default the mean of diag(DᵀD).
         exchange: "transpose" gathers D on every rank, "reduce" leaves its rows where they are,
             and "auto" gathers it unless it is large.
         tol: Stop when the relative duality gap is at most this.
@@ -82,7 +88,7 @@ def solve(
         with comm.together():
             options = Options(
                 lam=checks.positive("lam", lam), mu=checks.positive("mu", mu), rank=rank,
-                method=method, blocks=blocks, rule=rule,
+                method=method, blocks=blocks, rule=rule, coupling=coupling,
                 exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
             )  # fmt: skip
             check_callback(callback)

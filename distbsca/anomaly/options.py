@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from distbsca.engine import checks
+from distbsca.errors import InputError
 
-METHODS = ("inexact", "stela", "bsca")
+BASELINES = ("bcd", "admm")
+METHODS = ("inexact", "stela", "bsca", *BASELINES)
 EXCHANGES = ("auto", "transpose", "reduce")
 RULES = ("cyclic", "random")
 STARTS = ("svd", "random")
@@ -20,6 +22,7 @@ class Options:
     method: str = "inexact"
     blocks: int = 8
     rule: str = "cyclic"
+    coupling: float | None = None
     exchange: str = "auto"
     tol: float = 1e-6
     max_iter: int = 10_000
@@ -38,5 +41,11 @@ class Options:
             "max_iter": checks.whole("max_iter", self.max_iter, least=0),
             "seed": checks.whole("seed", self.seed, least=0),
         }
+        if self.coupling is not None:
+            clean["coupling"] = checks.positive("coupling", self.coupling)
+            if self.method != "admm":
+                raise InputError(f"coupling goes with admm, not with {self.method}")
+        if self.method in BASELINES and self.exchange == "reduce":
+            raise InputError(f"{self.method} needs all of D on every rank, so it cannot use reduce")
         for name, value in clean.items():
             object.__setattr__(self, name, value)

@@ -10,7 +10,7 @@ from distbsca.anomaly import cost
 from distbsca.anomaly.arrays import entries
 from distbsca.anomaly.exchange import Exchange, Identity, Reduce, Transpose
 from distbsca.anomaly.method import Start
-from distbsca.anomaly.options import STARTS, Options
+from distbsca.anomaly.options import BASELINES, STARTS, Options
 from distbsca.anomaly.problem import Problem
 from distbsca.engine import checks
 from distbsca.engine.checkpoints import Checkpoints
@@ -123,6 +123,8 @@ def _exchange_name(data: Data, options: Options) -> str:
         return "none"
     if options.exchange != "auto":
         return options.exchange
+    if options.method in BASELINES:
+        return "transpose"
     links, times = data.rows[-1].stop, data.Y.shape[1]
     size = cost.Size(
         links,
