@@ -101,6 +101,10 @@ def _express(
         method = SelfExpression(comm, data.X, C, options.mu, theta, options.affine, options.tol)
         defining = {"affine": options.affine, "mu": options.mu, "theta": theta}
         stage = "l1" if theta is None else "capped"
+        checkpoints = None
+        if checkpoint:
+            given = {"points": data.given}
+            checkpoints = Checkpoints(comm, checkpoint, "subspace", given, defining, stage)
         result = driver.run(
             method,
             comm,
@@ -109,8 +113,7 @@ def _express(
             callback=callback if theta == options.theta else None,
             started=started,
             parameters=asdict(options),
-            checkpoints=checkpoint
-            and Checkpoints(comm, checkpoint, "subspace", {"points": data.given}, defining, stage),
+            checkpoints=checkpoints,
             eager=True,
         )
         C = method.C

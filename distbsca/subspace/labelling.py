@@ -17,7 +17,9 @@ def label(X: np.ndarray, C: sparse.csr_array, k: int, affine: bool, seed: int) -
     """A cluster for each row of X. There are k of them, unless X has fewer rows."""
     if k == 1 or len(X) <= k:
         return np.arange(len(X)) % k
-    W, fit = spectral.affinity(C), _Gaussians(X, C, affine)
+    fit = _Gaussians(X, C, affine)
+    graphs = map(spectral.affinity, (C, _by_distance(X, C)) if affine else (C,))
+    W = next(graphs)
     components = connected_components(W, directed=False)[1]
     sizes = np.bincount(components)
     kept = np.argsort(-sizes, kind="stable")[: k + spectral.SPARE]
@@ -28,9 +30,12 @@ def label(X: np.ndarray, C: sparse.csr_array, k: int, affine: bool, seed: int) -
     if len(kept) >= k:
         groups = fit.join([core[pieces == piece] for piece in range(len(kept))], k)
     else:
-        cuts = spectral.cuts(W if len(core) == len(X) else W[core][:, core], pieces, k, seed)
-        distinct = {cut.tobytes(): cut for cut in cuts}.values()
-        options = ([core[cut == cluster] for cluster in range(k)] for cut in distinct)
+        cuts = {
+            cut.tobytes(): cut
+            for graph in (W, *graphs)
+            for cut in spectral.cuts(graph[core][:, core], pieces, k, seed)
+        }
+        options = ([core[cut == cluster] for cluster in range(k)] for cut in cuts.values())
         groups = min(options, key=lambda groups: sum(map(fit.cost, groups)))
     labels = np.full(len(X), -1)
     for cluster, members in enumerate(groups):
@@ -41,6 +46,17 @@ def label(X: np.ndarray, C: sparse.csr_array, k: int, affine: bool, seed: int) -
         np.add.at(costs, components[strays], each)
         labels[strays] = costs.argmin(axis=1)[components[strays]]
     return labels
+
+
+def _by_distance(X: np.ndarray, C: sparse.csr_array) -> sparse.csr_array:
+    """The sizes of the terms in Σ c_j (x_j − x_i) ≈ 0, which is what an affine row says.
+
+    The coefficients themselves favour the nearest neighbours, and can break a cluster into clumps.
+    """
+    rows, squares = np.repeat(np.arange(len(X)), np.diff(C.indptr)), np.zeros(C.nnz)
+    for coordinate in X.T:
+        squares += (coordinate[rows] - coordinate[C.indices]) ** 2
+    return sparse.csr_array((C.data * np.sqrt(squares), C.indices, C.indptr), C.shape, copy=True)
 
 
 class _Gaussians:

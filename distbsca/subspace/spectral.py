@@ -25,7 +25,7 @@ def cuts(W: sparse.csr_array, components: np.ndarray, k: int, seed: int) -> list
     """Labellings with k clusters, the classic one first. W has fewer than k `components`."""
     degrees = W.sum(axis=1)
     V = _embedding(W, degrees, components, min(k + SPARE, len(degrees)), seed)
-    found = {}
+    found: dict[bytes, np.ndarray] = {}
     for pieces in range(k, V.shape[1] + 1):
         labels = _join(W, _k_means(V[:, :pieces]), k)
         found.setdefault(labels.tobytes(), labels)
