@@ -8,6 +8,7 @@ from scipy import sparse
 from distbsca import anomaly, parallel
 from distbsca.anomaly import cost
 from distbsca.parallel.comm import Comm
+from distbsca.parallel.cost import total
 
 PATH_LENGTH = 4
 
@@ -48,6 +49,15 @@ def size_of(Y, D, records):
         nonzeros=nonzeros,
         missing=bool(np.isnan(Y).any()),
     )
+
+
+def modelled_solve(size, result):
+    """The sweeps and certificates that a result's history records, without the start."""
+    method, exchange = (result.parameters[name] for name in ("method", "exchange"))
+    sweep = total(cost.sweep(size, method, exchange, result.ranks).values())
+    certificate = total(cost.certificate(size, exchange, result.ranks).values())
+    certified = sum(record.gap is not None for record in result.history)
+    return result.iterations * sweep + certified * certificate
 
 
 class Counting(Comm):
@@ -101,3 +111,12 @@ def counted_bytes(Y, D, ranks, **options):
 
     sizes, sent = zip(*parallel.simulate(ranks, program), strict=True)
     return sizes[0], sum(sent)
+
+
+def save(folder, links, flows, times):
+    """Write a problem's files, and return the command's arguments for it."""
+    Y, D, chosen = generate(links, flows, times)
+    np.save(folder / "loads.npy", Y)
+    sparse.save_npz(folder / "routing.npz", D)
+    files = [str(folder / "loads.npy"), "--routing", str(folder / "routing.npz")]
+    return [*files, "--lam", str(chosen["lam"]), "--mu", str(chosen["mu"])]

@@ -17,3 +17,25 @@ def launched() -> tuple[int, int]:
             place = os.environ.get(rank, "")
             return int(os.environ[size]), int(place) if place.isdigit() else 0
     return 1, 0
+
+
+def speaks_only_pmix() -> bool:
+    """As Open MPI's mpirun and `srun --mpi=pmix` do."""
+    return "PMIX_RANK" in os.environ and not {"PMI_RANK", "PMI_PORT"} & os.environ.keys()
+
+
+def spans_slurm_nodes() -> bool:
+    """Whether srun itself, and no mpiexec inside a job, started ranks on several nodes."""
+    nodes = os.environ.get("SLURM_STEP_NUM_NODES", "1")
+    return nodes != "1" and "MPI_LOCALNRANKS" not in os.environ
+
+
+def launcher_name() -> str:
+    if "MPI_LOCALNRANKS" in os.environ:
+        return "mpiexec (Hydra), as of MPICH and Intel MPI"
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        return "Open MPI's mpirun"
+    interface = "PMIx" if speaks_only_pmix() else "PMI" if "PMI_RANK" in os.environ else ""
+    if "SLURM_STEP_NUM_TASKS" in os.environ:
+        return f"srun, with {interface or 'no MPI interface'}"
+    return f"one that speaks {interface}" if interface else "none"

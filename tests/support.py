@@ -20,6 +20,12 @@ def mpirun():
     return found or pytest.skip("mpirun is not installed")
 
 
+def is_open_mpi():
+    return (
+        "Open MPI" in subprocess.run([mpirun(), "--version"], capture_output=True, text=True).stdout
+    )
+
+
 def python(*arguments, ranks=None, env=None, timeout=180, **options):
     """Run Python, under mpirun if `ranks` is given. A hang fails the test."""
     launcher = [mpirun(), "-n", str(ranks)] if ranks else []

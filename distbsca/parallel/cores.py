@@ -26,7 +26,7 @@ def usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def _quota() -> float:
+def quota() -> float:
     """The cores' worth of time that a container allows."""
     try:
         allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
@@ -38,7 +38,7 @@ def _quota() -> float:
 def fair_threads(own: Collection[int], on_host: Sequence[Collection[int]]) -> int:
     """Count each core that this rank may use, divided by the ranks that may use it too."""
     users = Counter(core for cores in on_host for core in cores)
-    cores = min(sum(1 / users[core] for core in own), _quota() / len(on_host))
+    cores = min(sum(1 / users[core] for core in own), quota() / len(on_host))
     return max(1, int(cores + 1e-9))
 
 

@@ -1,34 +1,85 @@
 """Find the ranks of this job, and notice a launcher that does not match the MPI library."""
 
+import atexit
+import os
+import signal
 import sys
-from typing import Any
+import time
+from contextlib import suppress
+from importlib import metadata
+from typing import Any, NoReturn
 
 from distbsca.errors import InputError
-from distbsca.launcher import launched
+from distbsca.launcher import launched, spans_slurm_nodes, speaks_only_pmix
 from distbsca.parallel.comm import Comm
 
 
 def world() -> Comm:
     """All ranks of this job: a single one outside a launcher, or with no MPI library."""
     processes, _ = launched()
+    if processes > 1:
+        atexit.unregister(_keep_exit_status)
+        atexit.register(_keep_exit_status)
+    if spans_slurm_nodes() and _will_load_mpich_wheel():
+        # Over UCX, MPICH 5.0 pads its address to 4 kB with whatever follows it in memory. Now and
+        # then that is too long for srun, and MPI_Init aborts. Over libfabric the address is short.
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+    if _would_abort():
+        _refuse(
+            "the launcher does not match the MPI library: it speaks PMIx, and the mpich package "
+            "does not. Use `srun --mpi=pmi2` or the mpirun of this environment, or uninstall mpich "
+            "to use your site's MPI"
+        )
     try:
         from distbsca.parallel.mpi import MPI, MpiComm
     except (ImportError, RuntimeError) as error:  # RuntimeError: mpi4py found no library
         if processes == 1:
             return Comm()
-        raise InputError(
+        _refuse(
             f"{processes} processes were launched, but mpi4py cannot load an MPI library "
             f"({str(error).splitlines()[0]}). Load your site's MPI, or install the mpich package"
-        ) from None
+        )
     if MPI.COMM_WORLD.Get_size() > 1:
         return MpiComm(MPI.COMM_WORLD)
     if processes > 1:
-        raise InputError(
+        _refuse(
             f"{processes} processes were launched, but MPI sees each as a job of its own, so the "
-            "launcher does not match the MPI library. Use `srun --mpi=pmi2`, or the mpirun that "
-            "came with the library"
+            "launcher does not match the MPI library. Use `srun --mpi=pmi2` (pmix for Open MPI), "
+            "or the mpirun that came with the library"
         )
     return Comm()
+
+
+def _will_load_mpich_wheel() -> bool:
+    chosen = "mpi4py.MPI" in sys.modules or os.environ.get("MPI4PY_LIBMPI")
+    return not chosen and any(metadata.distributions(name="mpich"))
+
+
+def _would_abort() -> bool:
+    """The MPICH wheel does so in MPI_Init under PMIx, where no error can be caught."""
+    return speaks_only_pmix() and _will_load_mpich_wheel()
+
+
+def _keep_exit_status() -> None:
+    """When one rank fails, srun sends TERM to those still on their way out, and reports 143."""
+    with suppress(ValueError):  # only the main thread can
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+
+def _refuse(message: str) -> NoReturn:
+    """The processes cannot agree, and the first to exit may end the one that is to speak."""
+    if launched()[1] > 0:
+        _keep_exit_status()
+        time.sleep(2)
+    raise InputError(message) from None
+
+
+def library() -> str:
+    """The name and version of the MPI library, once `world` has looked for it."""
+    if (MPI := sys.modules.get("mpi4py.MPI")) is None:
+        return "the mpich package, not started" if _would_abort() else "none found"
+    name = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    return "{} (MPI {}.{})".format(name.replace(" Version:", ""), *MPI.Get_version())
 
 
 def as_comm(comm: Any) -> Comm:

@@ -27,7 +27,7 @@ def test_simulated_ranks_report_what_would_hang(program):
 
 
 def test_cores_are_divided_among_the_ranks_that_may_use_them(monkeypatch):
-    monkeypatch.setattr(cores, "_quota", lambda: float("inf"))
+    monkeypatch.setattr(cores, "quota", lambda: float("inf"))
     everything = set(range(12))
     assert cores.fair_threads(everything, [everything] * 3) == 4
     assert cores.fair_threads(everything, [everything] * 20) == 1

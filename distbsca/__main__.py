@@ -1,0 +1,57 @@
+"""python -m distbsca: the list of commands, and the self-check."""
+
+import sys
+from collections.abc import Sequence
+
+from distbsca import __version__
+from distbsca.io.write import warn
+from distbsca.launcher import launched
+
+COMMANDS = {
+    "anomaly": "find the flows and times behind unusual link loads; robust PCA",
+    "regression": "sparse regression and classification",
+    "phase": "sparse phase retrieval",
+    "subspace": "sparse subspace clustering",
+}
+_HELP = """\
+distbsca {version}: sparse and low-rank problems, solved across MPI ranks.
+
+{commands}
+  python -m distbsca doctor      check the MPI library, the launcher, the cores and the network
+
+Each of the four explains itself with --help, and runs a generated example when given no file.
+Put mpirun or srun in front of any line to use several ranks."""
+_DOCTOR_HELP = """\
+usage: [mpirun ... | srun ...] python -m distbsca doctor
+
+Print the MPI library, the ranks, threads and BLAS of each host, and the measured latency and
+bandwidth, and name the usual mistakes. Start it exactly as you would start a solve.
+
+Exit status: 0 fit to run, perhaps with warnings; 2 not fit to run."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    status, text = 0, ""
+    match list(sys.argv[1:] if argv is None else argv):
+        case ["doctor"]:
+            from distbsca import doctor
+
+            return doctor.main()
+        case ["doctor", "-h" | "--help"]:
+            text = _DOCTOR_HELP
+        case [] | ["-h" | "--help"]:
+            lines = (f"  python -m distbsca.{name:11} {job}" for name, job in COMMANDS.items())
+            text = _HELP.format(version=__version__, commands="\n".join(lines))
+        case ["--version"]:
+            text = f"distbsca {__version__}"
+        case [name, *_] if name in COMMANDS:
+            status, text = 2, f"error: write it with a dot: python -m distbsca.{name}"
+        case words:
+            status, text = 2, f"error: unrecognized arguments: {' '.join(words)}. See --help"
+    if launched()[1] == 0:
+        (warn if status else print)(text)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())
