@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 _NAME = re.compile(r"(?P<stage>.+)-\d{9,}\.ckpt")
 _KEPT = 2
 _INTERVAL = 60.0
+_LARGE = 1 << 22  # entries, from which a compiled checksum repays loading it
 _WORK_PER_WRITE = 40  # by default, solve at least this many times as long as a checkpoint took
 
 
@@ -51,7 +52,7 @@ class Checkpoints:
                 check_writable(self.folder, "checkpoint")
         self.identity = {
             "problem": problem,
-            "data": {name: piece and digest(comm, piece) for name, piece in data.items()},
+            "data": {name: piece and _digest(comm, piece) for name, piece in data.items()},
             "options": json.loads(archive.as_json(options)),
         }
         self._known: set[Path] = set()
@@ -159,6 +160,14 @@ class Checkpoints:
                 f"the checkpoint {path} belongs to {difference}. It is left as it is. "
                 "Choose another folder, or remove it to start afresh"
             )
+
+
+def _digest(comm: Comm, piece: Piece) -> str:
+    if piece.values.size < _LARGE:
+        return digest(comm, piece)
+    from distbsca.engine.checksum import weighted_sum
+
+    return digest(comm, piece, weighted_sum)
 
 
 def _history(manifest: Mapping[str, Any]) -> list[Record]:

@@ -1,5 +1,6 @@
 """One rank's part of a distributed matrix, in the coordinates of the whole."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,21 +48,28 @@ class Piece:
         return cls.at(values[rows], values.shape, rows)
 
 
-def digest(comm: Comm, piece: Piece) -> str:
+def digest(comm: Comm, piece: Piece, kernel: Callable[..., Any] | None = None) -> str:
     """A fingerprint of the whole matrix, whatever its partition and whether dense or sparse.
 
     It guards against mistakes, not forgery: each entry's bits are weighted by its row and column,
     and summed modulo 2⁶⁴. Checkpoints store it, so it must never change. Collective.
+    `kernel` is a faster way to that sum, for the bits of a contiguous float64 matrix.
     """
     by_row, by_column = _weights(2 * piece.rows + 1), _weights(2 * piece.columns + 2)
-    add = _sparse_sum if sparse.issparse(piece.values) else _dense_sum
-    total = add(piece.values, by_row, by_column)
+    if sparse.issparse(piece.values):
+        total = _sparse_sum(piece.values, by_row, by_column)
+    else:
+        total = _dense_sum(piece.values, by_row, by_column, kernel)
     return f"{piece.shape[0]}x{piece.shape[1]}:{sum(comm.collect(total)) % 2**64:016x}"
 
 
-def _dense_sum(values: np.ndarray, by_row: np.ndarray, by_column: np.ndarray) -> int:
+def _dense_sum(
+    values: np.ndarray, by_row: np.ndarray, by_column: np.ndarray, kernel: Callable[..., Any] | None
+) -> int:
     if values.strides[0] < values.strides[1]:
         values, by_row, by_column = values.T, by_column, by_row
+    if kernel and values.dtype == np.float64 and values.flags.c_contiguous and values.flags.aligned:
+        return int(kernel(values.view(np.uint64), by_row, by_column))
     step, total = max(1, _TILE // max(1, values.shape[1])), 0
     scratch = np.empty((2, step * values.shape[1]), np.uint64)
     for start in range(0, len(values), step):

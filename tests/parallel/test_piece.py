@@ -43,3 +43,19 @@ def test_a_digest_notices_the_usual_mistakes():
 
 def test_all_nans_are_the_same():
     assert whole(np.array([[np.nan, 1]])) == whole(np.array([[-np.nan, 1]]))
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_compiled_checksum_gives_the_same_digest(order):
+    from distbsca.engine.checksum import weighted_sum
+
+    values = np.random.default_rng(0).normal(size=(7, 33)).copy(order)
+    values[2, :7] = 0.0, -0.0, np.nan, -np.nan, np.inf, -np.inf, -5e-324
+    part, calls = Piece.at(values, (9, 33), slice(2, 9)), []
+
+    def kernel(*arrays):
+        calls.append(arrays)
+        return weighted_sum(*arrays)
+
+    assert digest(Comm(), part, kernel) == digest(Comm(), part)
+    assert len(calls) == 1
