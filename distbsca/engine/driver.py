@@ -70,7 +70,9 @@ def run(
     `eager` says that the certificate is cheap enough for every iteration.
     """
     history: list[Record] = []
-    step = None
+    step, cut_short = None, signals.flags.cut_short
+    if cut_short:  # a restart finishes the earlier solve, and then poses this one differently
+        checkpoints = None
     if checkpoints and (latest := checkpoints.latest()):
         method.restore(latest[0])
         *history, last = latest[1]
@@ -109,6 +111,10 @@ def run(
             if checkpoints and iteration > resumed and (ending or asked.save):
                 checkpoints.save(method.snapshot(), history)
             if certificate and ending:
+                if cut_short:
+                    ending = Status.STOPPED, "Ctrl-C stopped the job before its last stage"
+                elif ending[0] is Status.STOPPED and asked.stopper == "Ctrl-C":
+                    signals.flags.cut_short = True
                 return Result(
                     status=ending[0],
                     message=ending[1],

@@ -15,6 +15,8 @@ class Flags:
     """Set by the driver. Before that there is no result to keep, and Ctrl-C acts at once."""
     checkpoint: bool = False
     interrupt: bool = False
+    cut_short: bool = False
+    """Ctrl-C has stopped a solve, so the job's later solves build on an unfinished one."""
 
 
 flags = Flags()
@@ -52,3 +54,4 @@ def watch(*, checkpoint: bool, interrupt: bool = False) -> Iterator[None]:
             leaving = interrupt and flags.checkpoint
             signal.signal(number, signal.SIG_IGN if leaving else handler or signal.SIG_DFL)
         flags.watching, flags.checkpoint, flags.interrupt = False, pending, False
+        flags.cut_short = False
