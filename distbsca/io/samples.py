@@ -18,7 +18,7 @@ _DATA = ("x", "a", "data", "features", "fea", "samples")
 _TARGETS = (*read.LABEL_HEADINGS, "targets", "gnd")
 _COLUMNS = set(read.LABEL_HEADINGS) - {"b"}
 _NUMBERINGS = ("id", "index", "sample", "sampleid", "row")
-_SUMMARIES = {"total", "totals", "grandtotal", "sum", "average", "mean"}
+SUMMARIES = {"total", "totals", "grandtotal", "sum", "average", "mean"}
 
 
 def open_samples(data: str | Path, target: str | Path | None) -> Table:
@@ -171,7 +171,7 @@ def _require_samples(table: Table, target: str | None) -> None:
             f"the shapes do not match: {table.source} has {shape[0]} samples "
             f"({shape_text(shape)}), but {target} has {count} targets. {remedy}"
         )
-    if table.keys and heading(last := table.keys[0][1][-1]) in _SUMMARIES:
+    if table.keys and heading(last := table.keys[0][1][-1]) in SUMMARIES:
         raise InputError(f"{table.place(count - 1)}: {last!r} is not a sample. Remove the row")
     if table.lines is None:
         return
