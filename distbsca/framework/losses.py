@@ -94,6 +94,10 @@ class SampleLoss(Loss):
         """f*(u), for u that is zero wherever the weight is."""
         raise NotImplementedError
 
+    def expansion(self, z: np.ndarray) -> tuple[float, np.ndarray, Any]:
+        """The value, the gradient and the curvature, which may share their work."""
+        return self.value(z), self.gradient(z), self.curvature(z)
+
     def constant_fit(self, mean: float) -> float:
         """The best z with all entries equal, given the target's weighted mean."""
         return mean
@@ -152,6 +156,15 @@ class Logistic(_Margin):
     def curvature(self, z: np.ndarray) -> np.ndarray:
         small = np.exp(-np.abs(z))
         return self.weights * small / (1 + small) ** 2
+
+    def expansion(self, z: np.ndarray) -> tuple[float, np.ndarray, Any]:
+        margin = self.target * z
+        small = np.exp(-np.abs(margin))
+        value = self._total(np.log1p(small)) - self._total(np.minimum(margin, 0))
+        share = 1 / (1 + small)
+        weighted = self.weights * share
+        gradient = -self.target * np.maximum(small, margin < 0) * weighted
+        return value, gradient, small * share * weighted
 
     def conjugate(self, u: np.ndarray) -> float:
         p = -self.target * self._unweighted(u)

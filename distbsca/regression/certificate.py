@@ -59,6 +59,8 @@ class Judge:
             Gram(problem.comm, problem.intercept, problem.loss.quadratic) if count else None
         )
         self._ridged = bool(problem.comm.max(np.any(penalty.ridge)))
+        self.reach = 1.0
+        """At the last point, the factor on the norms that would just outweigh every slope."""
         self._unit = 1.0 if self.proves else problem.steepest()
 
     def certify(self, x: np.ndarray, z: np.ndarray, objective: float) -> Certificate:
@@ -84,6 +86,7 @@ class Judge:
         if outside:
             return 0.0
         if not self._ridged:
+            self.reach = float(shrink)
             return comm.once(lambda: -problem.loss.conjugate(u / shrink))
         ridge, scales = np.where(penalty.ridge > 0, penalty.ridge, np.inf), (1.0, shrink)
         excesses = (np.maximum(np.abs(g) / s - penalty.l1, 0) for s in scales)

@@ -14,7 +14,7 @@ from distbsca.parallel.partition import split
 from distbsca.regression.kernels import columns as kernels
 
 _SPARE_BYTES = 1 << 25  # columns that have left the working set stay copied up to this size
-_THREADED = 1 << 20  # entries from which threads pay
+_THREADED = 1 << 18  # entries that are worth a thread
 _ROUNDING = 1e-13
 NOT_DENSE = np.empty((0, 0))
 NOT_SPARSE = np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0)
@@ -27,7 +27,12 @@ def compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _shares(length: int, entries: int) -> list[slice]:
-    return split(length, thread_count() if entries >= _THREADED else 1)
+    count = min(thread_count(), entries // _THREADED) if entries >= 2 * _THREADED else 1
+    return split(length, count) if count > 1 else [slice(0, length)]
+
+
+def _is_constant(column: Any) -> bool:
+    return bool(column.min() == column.max())
 
 
 @dataclass(frozen=True)
@@ -46,22 +51,33 @@ class Columns:
             return len(self.at) * self.design.samples
         return int((pointers[self.at + 1] - pointers[self.at]).sum())
 
-    def _each(self, kernel: Any, u: np.ndarray) -> np.ndarray:
-        shares = _shares(len(self.at), self.entries)
+    @cached_property
+    def shares(self) -> list[slice]:
+        """One for each thread."""
+        return _shares(len(self.at), self.entries)
+
+    def _each(self, kernel: Any, *vectors: np.ndarray) -> np.ndarray:
+        shares = self.shares
         if len(shares) == 1:
-            return np.asarray(kernel(*self.arrays, self.at, u))
-        return np.hstack(threads.each(lambda own: kernel(*self.arrays, self.at[own], u), shares))
+            return np.asarray(kernel(*self.arrays, self.at, *vectors))
+        return np.hstack(threads.each(lambda k: kernel(*self.arrays, self.at[k], *vectors), shares))
 
     def dots(self, u: np.ndarray) -> np.ndarray:
         return self._each(kernels.dots, u)
 
-    def moments(self, h: np.ndarray) -> np.ndarray:
-        return self._each(kernels.moments, h)
+    def moments(self, u: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return self._each(kernels.moments, u, h)
 
-    def times(self, d: np.ndarray) -> np.ndarray:
-        total = np.zeros(self.design.samples)
-        kernels.combine(*self.arrays, self.at, d, total)
-        return total
+    def times(self, x: np.ndarray) -> np.ndarray:
+        def part(own: slice) -> np.ndarray:
+            return np.asarray(kernels.combine(*self.arrays, self.at[own], x[own], samples))
+
+        samples, shares = self.design.samples, self.shares
+        parts = threads.each(part, shares) if shares[1:] else [part(*shares)]
+        return sum(parts[1:], parts[0])
+
+    def some(self, chosen: np.ndarray) -> "Columns":
+        return Columns(self.design, self.index[chosen], self.arrays, self.at[chosen])
 
 
 class Design:
@@ -89,7 +105,7 @@ class Design:
         A, ones = self.A, np.ones(self.samples)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._copies is None:
-                sums, energy = self._all.moments(ones)
+                sums, energy = self._all.moments(ones, ones)
             else:
                 parts = [A[:, own] for own in _shares(self.width, A.size)]
                 energy = np.hstack(threads.each(lambda B: np.einsum("ij,ij->j", B, B), parts))
@@ -97,12 +113,15 @@ class Design:
         require_finite("A", A, energy, first)
         spread = energy - sums**2 / self.samples if centred else energy
         idle = spread <= _ROUNDING * energy  # zero, or a copy of the intercept
+        self._constant = [j for j in np.flatnonzero(idle & (energy > 0)) if _is_constant(A[:, [j]])]
         energy = np.where(energy > 0, energy, energy[energy > 0].min() if energy.any() else 1.0)
         return np.where(idle, energy, spread), np.where(idle, energy, _ROUNDING * energy)
 
     def dots(self, u: np.ndarray) -> np.ndarray:
-        """Aᵀu."""
-        return self._all.dots(u) if self.is_sparse else np.asarray(u @ self.A)
+        """Aᵀu. If `centred`, u must sum to zero."""
+        found = self._all.dots(u) if self._copies is None else np.asarray(u @ self.A)
+        found[self._constant] = 0.0  # their rounding errors could outweigh a tiny μ
+        return found
 
     def select(self, index: np.ndarray) -> Columns:
         """For a row-major A this copies the columns, and voids the selections before it."""

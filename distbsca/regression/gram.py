@@ -7,13 +7,11 @@ the shares' products. No rank ever holds the columns whole.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from distbsca.parallel import Comm
 from distbsca.parallel.partition import share, split, width
-from distbsca.regression.design import Columns, compressed
+from distbsca.regression.design import Columns
 from distbsca.regression.kernels import columns as kernels
-from distbsca.regression.layout import exchange_sparse
 
 _BAND = 1 << 19  # entries
 
@@ -30,7 +28,7 @@ class Gram:
         self._rows: tuple[Any, ...] = (None,)
 
     def known(self, keys: np.ndarray) -> int:
-        return int(np.isin(keys, self.keys).sum()) if self.constant else 0
+        return len(set(self.keys.tolist()).intersection(keys.tolist())) if self.constant else 0
 
     def update(self, columns: Columns, keys: list[np.ndarray], h: np.ndarray) -> np.ndarray:
         """Form it for each rank's features `keys`. Returns each row's place in their join."""
@@ -83,15 +81,19 @@ class Gram:
     ) -> None:  # fmt: skip
         known, own = len(order) - len(border), h[share(len(h), self.comm)]
         if self.constant or self._rows[0] is not columns:
-            self._rows = (columns, *compressed(self._row_share(columns, order)))
+            self._rows = (columns, *self._row_share(columns, order))
         kernels.sparse_gram(*self._rows[1:], own, known, border)
         if self.centred:
             border -= np.outer(own.sum() * means[known:], means)
 
-    def _row_share(self, columns: Columns, order: np.ndarray) -> Any:
-        comm, A = self.comm, columns.design.A
+    def _row_share(self, columns: Columns, order: np.ndarray) -> tuple[np.ndarray, ...]:
+        """This rank's samples of all the ranks' columns, as CSR."""
+        comm, stored = self.comm, columns.arrays[1:]
+        parts = split(columns.design.samples, comm.size)
         if comm.size == 1:
-            return A[:, columns.index[order]].tocsr()
-        chosen, parts = A[:, columns.index], split(A.shape[0], comm.size)
-        arrived = exchange_sparse(comm, [chosen[part] for part in parts], width(parts[comm.rank]))
-        return sparse.hstack(arrived, format="csc")[:, order].tocsr()
+            order = columns.at[order]
+        else:
+            bands = [kernels.band(*stored, columns.at, part.start, part.stop) for part in parts]
+            counts, *rest = (np.concatenate(comm.alltoall(k)) for k in zip(*bands, strict=True))
+            stored = (np.append(0, np.cumsum(counts)), *rest)
+        return tuple(kernels.by_rows(*stored, order, parts[comm.rank].start, parts[comm.rank].stop))

@@ -5,6 +5,7 @@ a few rounds of: model the loss by its Hessian and g⁻ by its slope, solve the 
 compiled coordinate descent with extrapolation, and take Armijo's step.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +15,7 @@ from distbsca.engine.driver import Certificate
 from distbsca.framework import steps
 from distbsca.framework.arrays import inner
 from distbsca.framework.penalties import Norms
+from distbsca.parallel.cores import thread_count
 from distbsca.parallel.piece import Piece
 from distbsca.regression import working
 from distbsca.regression.certificate import Judge, violations
@@ -25,11 +27,15 @@ from distbsca.regression.problem import Problem, Slopes
 LARGEST_GRAM = 2560
 """Features, beyond which a Gram matrix on every rank would take too much memory."""
 _ROUNDS = 10
+_DAMPING = 1e-3
+_STRIDE = 0.05  # the least μ to aim for in one iteration, relative to the steepest slope
 _PASSES = 500
 _AHEAD = 0.1  # how far to solve a working set below the violation of those that joined it
 _NEWTON = 0.02  # how far to solve a model that only approximates the problem
 # Times in units of one entry of A in a pass of coordinate descent.
-_DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT, _MESSAGE = 0.05, 3.0, 2.5, 1e5
+_DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT = 0.06, 3.0, 2.5
+_SAMPLE, _MESSAGE, _HANDOVER = 10.0, 4e4, 1.5e5  # to pool a state: by its length, ranks, threads
+_GRAM_MESSAGES = 20
 
 
 class Inexact:
@@ -39,6 +45,8 @@ class Inexact:
         self.problem, self.comm = problem, problem.comm
         self.reset()
         self._gram = Gram(self.comm, problem.intercept, problem.loss.quadratic)
+        self._damping = 0.0
+        """The least curvature of a sample, relative to its largest. Short steps raise it."""
         self._passes = 10.0
         """What the last model took, and so the next is expected to."""
 
@@ -61,11 +69,11 @@ class Inexact:
         return self.x, self.intercept
 
     def measure(self) -> tuple[float, Mapping[str, float]]:
-        own = self.problem.loss.value(self.z) if self.comm.rank == 0 else 0.0
-        self._objective, nonzeros = self.comm.sum(
+        own = self.problem.slopes(self.z).value * (self.comm.rank == 0)
+        self._objective, self._nonzeros = self.comm.sum(
             own + self.penalty.value(self.x), np.count_nonzero(self.x)
         )
-        return self._objective, {"nonzeros": int(nonzeros)}
+        return self._objective, {"nonzeros": int(self._nonzeros)}
 
     def certify(self, tol: float) -> Certificate:
         certificate = self._judge.certify(self.x, self.z, self._objective)
@@ -73,11 +81,30 @@ class Inexact:
         return certificate
 
     def sweep(self) -> float:
+        problem, penalty, factor = self.problem, self.penalty, _STRIDE * self._judge.reach
+        crowded = min(problem.features, 4 * (self._nonzeros + working.FIRST))
+        if 1 < factor < math.inf and crowded >= problem.design.samples:
+            # Continuation. Far below the slopes, μ would admit more features than there are
+            # samples, and coordinate descent crawls on those.
+            before, objective = (self.x.copy(), self.intercept, self.z), self._objective
+            radii = None if penalty.labels is None else factor * penalty.radii
+            stage = Norms(factor * penalty.l1, 0.0, penalty.labels, radii)
+            step = self._descend(stage, 0.02 * _STRIDE, 0.0)
+            if self.measure()[0] < (1 - 1e-3) * objective:
+                return step
+            self.x, self.intercept, self.z = before
+        return self._descend(penalty, min(0.1, 0.3 * self._remaining), _AHEAD)
+
+    def _descend(self, whole: Norms, accuracy: float, ahead: float) -> float:
+        """Choose a working set, and shrink its violations by `accuracy`, or to `ahead` of those
+        that joined it.
+        """
         problem, comm = self.problem, self.comm
         slopes, g = problem.gradient(self.z)
-        columns = problem.design.select(working.choose(problem, self.penalty, self.x, g))
+        columns = problem.design.select(working.choose(problem, whole, self.x, g))
         own = columns.index
-        penalty, keys = self.penalty.restricted(own), comm.allgather(problem.places[own])
+        penalty, keys = whole.restricted(own), comm.allgather(problem.places[own])
+        self._entries, self._threads = comm.sum(columns.entries, thread_count())
         exact = problem.loss.quadratic and penalty.convex
         g, step, goal = g[own], 0.0, 0.0
         for turn in range(_ROUNDS):
@@ -90,8 +117,7 @@ class Inexact:
                 sizes[self.x[own] == 0].max(initial=0),
             ])  # fmt: skip
             if not turn:
-                enough = worst * min(0.1, 0.3 * self._remaining)
-                goal = max(_AHEAD * joining, enough)
+                goal = max(ahead * joining, accuracy * worst)
             elif worst <= 2 * goal:
                 break
             reduction = max(goal / (worst or 1.0), 1e-12 if exact else _NEWTON)
@@ -106,15 +132,27 @@ class Inexact:
     ) -> float:  # fmt: skip
         problem, x = self.problem, self.x[columns.index]
         concave = 0.0 if penalty.convex else penalty.subgradient(x)
-        y = self._minimise(columns, keys, penalty, slopes.h, g - concave, reduction)
+        h = slopes.h
+        if self._damping:
+            h = np.maximum(h, self._damping * problem.loss.ceiling)
+        y = self._minimise(columns, keys, penalty, h, g - concave, reduction)
         growth = penalty.growth(x, y) - (0.0 if penalty.convex else inner(concave, y - x))
         dz, growth = self.comm.sum(columns.times(y - x), growth)
-        shift = -(slopes.drift + slopes.h @ dz) / slopes.h.sum() if problem.intercept else 0.0
+        shift = -(slopes.drift + h @ dz) / h.sum() if problem.intercept else 0.0
         dz += shift
-        step = self.comm.once(lambda: steps.armijo(problem.loss, self.z, dz, growth))
+        step, z = 1.0, self.z + dz
+        # The unit step is the rule, and its test yields the slopes that the next round needs.
+        rise = problem.slopes(z).value - slopes.value + growth
+        if self.comm.max(not rise < min(0.01 * (slopes.u @ dz + growth), -1e-11 * slopes.value)):
+            step = self.comm.once(lambda: steps.armijo(problem.loss, self.z, dz, growth))
+        if 0 < step < 0.3 and not problem.loss.quadratic:
+            self._damping = min(max(10 * self._damping, _DAMPING), 1.0)
+        elif step == 1:
+            self._damping *= 0.3 * (self._damping > 1e-3 * _DAMPING)
         if step:
             self.x[columns.index] = y if step == 1 else x + step * (y - x)
-            self.z, self.intercept = self.z + step * dz, self.intercept + step * float(shift)
+            self.z = z if step == 1 else self.z + step * dz
+            self.intercept += step * float(shift)
         return step
 
     def _minimise(
@@ -125,9 +163,10 @@ class Inexact:
         problem, comm, x = self.problem, self.comm, self.x[columns.index]
         floor = h.mean() * problem.design.floor[columns.index]
         model: Model
-        if self._passes < (limit := self._worth_of_gram(columns, np.concatenate(keys))):
+        if self._passes < (limit := self._worth_of_gram(np.concatenate(keys))):
             limit = min(max(limit, 10), _PASSES)
-            model = ColumnModel(comm, columns, h, problem.intercept, floor, penalty, x, slope)
+            moments, schedule = problem.moments(columns, h), self._schedule()
+            model = ColumnModel(comm, columns, h, moments, floor, penalty, x, slope, *schedule)
             y = model.solve(reduction, limit)
         else:
             order, limit = self._gram.update(columns, keys, h), _PASSES
@@ -141,17 +180,27 @@ class Inexact:
         self._passes = max(passes * (1 if self._finished else 3), 0.7 * self._passes)
         return y
 
-    def _worth_of_gram(self, columns: Columns, keys: np.ndarray) -> float:
+    def _schedule(self) -> tuple[int, int]:
+        """The turns of a pass over the columns, and this rank's threads in it."""
+        design, ranks = self.problem.design, self.comm.size
+        work = self._entries * (_SPARSE_ENTRY if design.is_sparse else 1.0) / ranks
+        state = _SAMPLE * design.samples
+        lanes = max(1, int(min(self._threads / ranks, work / (2 * (_HANDOVER + state)))))
+        cost = state + _MESSAGE * (ranks > 1) + _HANDOVER * (lanes > 1)
+        return int(min(max(math.sqrt(0.5 * work / lanes / cost), 1), 16)), lanes
+
+    def _worth_of_gram(self, keys: np.ndarray) -> float:
         """The number of passes from which forming the Gram matrix pays."""
         size, ranks, design = len(keys), self.comm.size, self.problem.design
         if not 0 < size <= LARGEST_GRAM:
             return np.inf
-        (entries,) = self.comm.sum(columns.entries)
+        entries = self._entries
         pairs = (size**2 - self._gram.known(keys) ** 2) / size**2 * entries**2 / design.samples
         entries *= _SPARSE_ENTRY if design.is_sparse else 1.0
         forming = pairs * (_SPARSE_PRODUCT if design.is_sparse else _DENSE_PRODUCT)
         forming = (forming + 3 * entries) / ranks + 5 * size**2
-        by_columns = entries if ranks == 1 else 2 * (entries / ranks + _MESSAGE)
+        forming += _GRAM_MESSAGES * _MESSAGE * (ranks > 1)
+        by_columns = entries if ranks == 1 else 1.5 * (entries / ranks + 4 * _MESSAGE)
         # Newton's steps on a Gram matrix make up for slow passes, so it pays in the end.
         return forming / max(by_columns - 0.4 * size**2, 0.3 * by_columns, 1.0)
 

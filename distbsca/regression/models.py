@@ -3,11 +3,14 @@
 It is held either as a Gram matrix, which every rank solves alike, or as the ranks' own columns.
 """
 
+import math
+
 import numpy as np
 
 from distbsca.framework.arrays import inner
 from distbsca.framework.penalties import Norms
-from distbsca.parallel import Comm
+from distbsca.parallel import Comm, threads
+from distbsca.parallel.partition import split
 from distbsca.regression.design import NOT_SPARSE, Columns
 from distbsca.regression.kernels import descent
 from distbsca.regression.newton import newton_point
@@ -36,13 +39,13 @@ class Model:
         """The work so far, in passes over the working set."""
         self._arguments = (*matrix, slope, diagonal, _full(penalty.l1, len(x)))
         if penalty.labels is None:
-            self._kernel = descent.entries
+            self._kernel, self._starts = descent.entries, np.arange(len(x) + 1)
             self._arguments += (_full(penalty.ridge, len(x)),)
         else:
-            starts = np.flatnonzero(np.diff(penalty.labels, prepend=-1, append=-2))[: 2 * len(x)]
-            radii = penalty.radii[penalty.labels[starts[:-1]]]
-            self._kernel = descent.groups
-            self._arguments += (starts, radii, np.ones(len(radii)))
+            edges = np.flatnonzero(np.diff(penalty.labels, prepend=-1, append=-2))
+            self._kernel, self._starts = descent.groups, edges
+            radii = penalty.radii[penalty.labels[edges[:-1]]]
+            self._arguments += (edges, radii, np.ones(len(radii)))
 
     def solve(self, reduction: float, limit: float) -> np.ndarray:
         """Descend until the moves have shrunk by `reduction`, or for about `limit` passes."""
@@ -52,18 +55,19 @@ class Model:
         while True:
             points[0] = self.y
             for k in range(_MEMORY):
-                longest = self.advance()
+                length = self.advance()
                 self.passes += 1
-                first = first or longest
-                if longest <= reduction * first or self.passes >= limit:
+                first = first or length
+                if length <= reduction * first or self.passes >= limit:
                     return self.y
                 points[k + 1], states[k] = self.y, self.state
             self._extrapolate(points, states)
-            self.refine(reduction * first / longest)
+            self.refine(reduction * first / length)
 
     def advance(self) -> float:
-        """One pass. Returns the longest move."""
-        return float(self._kernel(*self._arguments, self.y, self.state))
+        """One pass. Returns the length of its moves."""
+        whole = 0, len(self._starts) - 1
+        return math.sqrt(self._kernel(*self._arguments, *whole, self.y, self.state)[0])
 
     def refine(self, remaining: float) -> None:
         """A chance for a costlier step, while the moves must still shrink by `remaining`."""
@@ -119,24 +123,33 @@ class GramModel(Model):
 
 
 class ColumnModel(Model):
-    """On several ranks, each passes over its own columns, and all take one exact step: STELA."""
+    """All ranks and threads pass over their own columns at once, and take one step: STELA.
+
+    They do so in several `turns` a pass, each from the state that the turn before left. That
+    takes more messages, but hardly more passes than one core alone would need.
+    """
 
     def __init__(
-        self, comm: Comm, columns: Columns, h: np.ndarray, centred: bool, floor: np.ndarray,
-        penalty: Norms, x: np.ndarray, slope: np.ndarray,
+        self, comm: Comm, columns: Columns, h: np.ndarray, moments: np.ndarray, floor: np.ndarray,
+        penalty: Norms, x: np.ndarray, slope: np.ndarray, turns: int, lanes: int,
     ) -> None:  # fmt: skip
+        """`moments` is what `Problem.moments` returns. `lanes` is the number of threads."""
         self.comm, self._columns, self._h = comm, columns, h
-        sums, energy = columns.moments(h)
-        self._mass = float(h.sum())
-        self._sums = sums * centred
+        (self._sums, energy), self._mass = moments, float(h.sum())
         means = self._sums / self._mass
-        weights = _NONE if (h == 1).all() else h
-        matrix = (False, *columns.arrays, columns.at, weights, means, self._mass)
-        diagonal = np.maximum(energy - sums * means, np.maximum(1e-13 * energy, floor))
+        fours = not columns.design.is_sparse and penalty.labels is None
+        matrix: tuple[object, ...] = (columns.arrays[0], columns.at, h, means, self._mass)
+        if not fours:
+            weights = _NONE if (h == 1).all() else h
+            matrix = (False, *columns.arrays, columns.at, weights, means, self._mass)
+        diagonal = np.maximum(energy - self._sums * means, np.maximum(1e-13 * energy, floor))
         super().__init__(matrix, diagonal, penalty, x, slope, np.zeros(len(h) + 1))
+        self._kernel = descent.dense_entries if fours else self._kernel
         # The quadratic term is Σ metric·state²/2.
         self._metric = np.append(np.divide(1, h, np.zeros(len(h)), where=h > 0), -1 / self._mass)
-        self._zeros = np.zeros(len(x), bool)
+        self._zeros, self._alone = np.zeros(len(x), bool), comm.size == lanes == 1
+        spans = [] if self._alone else split(len(self._starts) - 1, turns * lanes)
+        self._turns = [spans[first : first + lanes] for first in range(0, len(spans), lanes)]
 
     def _linear(self, before: np.ndarray, after: np.ndarray) -> float:
         return inner(self.slope, after - before) + self.penalty.growth(before, after)
@@ -145,24 +158,33 @@ class ColumnModel(Model):
         bend = inner(self._metric * (state - self.state), state + self.state) / 2
         return float(self.comm.sum(self._linear(self.y, y) + bend / self.comm.size)[0])
 
+    def _propose(self, span: slice) -> np.ndarray:
+        """Pass over some of y, in place. Returns a term of the total that `merge` takes."""
+        share = np.empty(len(self.state) + 2)
+        state = share[:-2]
+        state[:] = self.state
+        share[-2], share[-1] = self._kernel(*self._arguments, span.start, span.stop, self.y, state)
+        state -= self.state
+        return share
+
     def advance(self) -> float:
-        if self.comm.size == 1:
+        if self._alone:
             return super().advance()
-        y, state, longest = self.y.copy(), self.state.copy(), np.zeros(self.comm.size)
-        longest[self.comm.rank] = super().advance()
-        change, linear, longest = self.comm.sum(
-            self.state - state, self._linear(y, self.y), longest
-        )
-        pull = self._metric * change
-        fall, bend = -linear - inner(pull, state), inner(pull, change)
-        step = 1.0 if fall >= bend else max(fall, 0.0) / bend if bend > 0 else 0.0
+        before, length, short = self.y.copy(), 0.0, []
+        for spans in self._turns:
+            shares = threads.each(self._propose, spans) if spans[1:] else [self._propose(*spans)]
+            (total,) = self.comm.sum(sum(shares[1:], shares[0]))
+            length += total[-2]
+            if (step := descent.merge(total, self._metric, self.state)) < 1:
+                short.append((slice(*self._starts[[spans[0].start, spans[-1].stop]]), step))
         self._zeros = self.y == 0
-        self.y, self.state = y + step * (self.y - y), state + step * change
-        return float(longest.max())
+        for moved, step in short:
+            self.y[moved] = before[moved] + step * (self.y[moved] - before[moved])
+        return math.sqrt(length)
 
     def solve(self, reduction: float, limit: float) -> np.ndarray:
         y = super().solve(reduction, limit)
-        if self.comm.size == 1:
+        if self._alone or not self.comm.max(y[self._zeros].any()):
             return y
         cleared = np.where(self._zeros, 0.0, y)  # a step below 1 leaves remnants
         own = np.append(self._h * self._columns.times(cleared - y), self._sums @ (cleared - y))

@@ -9,15 +9,16 @@ import numpy as np
 from distbsca.framework.arrays import norm
 from distbsca.framework.losses import SampleLoss
 from distbsca.parallel import Comm
-from distbsca.regression.design import Design
+from distbsca.regression.design import Columns, Design
 
 _FLAT = 1e-10  # stands in for the curvature, relative to its bound, where no sample has any
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """The loss's derivatives at a product z, which includes the intercept. Replicated."""
+    """The loss and its derivatives at a product z, which includes the intercept. Replicated."""
 
+    value: float
     u: np.ndarray
     """The gradient, less what a Newton step in the intercept would remove: Σu = 0 with one."""
     h: np.ndarray
@@ -40,25 +41,42 @@ class Problem:
         """Roughly the curvature in each feature."""
         self.lengths = np.sqrt(self.metric)
         self._steepest = 0.0
-        self._latest: tuple[np.ndarray, Slopes, np.ndarray] | None = None
+        self._slopes: tuple[np.ndarray, Slopes] | None = None
+        self._gradient: tuple[np.ndarray, np.ndarray] | None = None
+        self._moments = np.full((2, design.width), np.nan)
 
     def with_loss(self, loss: SampleLoss) -> "Problem":
         return Problem(self.comm, self.design, self.places, loss, self.intercept)
 
     def slopes(self, z: np.ndarray) -> Slopes:
-        u, h = self.loss.gradient(z), self._ceiling
-        if not self.loss.quadratic:
-            h = self.loss.curvature(z)
-            h = h * (h > 1e-200) if h.max() > 1e-100 else _FLAT * self._ceiling
-        drift = float(u.sum()) if self.intercept else 0.0
-        return Slopes(u - drift / h.sum() * h if drift else u, h, drift)
+        """The last answer is kept, so a product must never change in place."""
+        if self._slopes is None or self._slopes[0] is not z:
+            value, u, h = self.loss.expansion(z)
+            if self.loss.quadratic:
+                h = self._ceiling
+            else:
+                h = h * (h > 1e-200) if h.max() > 1e-100 else _FLAT * self._ceiling
+            drift = float(u.sum()) if self.intercept else 0.0
+            self._slopes = z, Slopes(value, u - drift / h.sum() * h if drift else u, h, drift)
+        return self._slopes[1]
 
     def gradient(self, z: np.ndarray) -> tuple[Slopes, np.ndarray]:
         """The slopes, and Aᵀu for this rank's features: the one pass over A of an iteration."""
-        if self._latest is None or self._latest[0] is not z:
-            slopes = self.slopes(z)
-            self._latest = z, slopes, self.design.dots(slopes.u)
-        return self._latest[1:]
+        slopes = self.slopes(z)
+        if self._gradient is None or self._gradient[0] is not z:
+            self._gradient = z, self.design.dots(slopes.u)
+        return slopes, self._gradient[1]
+
+    def moments(self, columns: Columns, h: np.ndarray) -> np.ndarray:
+        """Each column's Σ h a, or 0 without an intercept, and its Σ h a²."""
+        if not self.loss.quadratic:
+            found = columns.moments(h, h)
+        else:  # h is constant
+            new = columns.some(np.isnan(self._moments[0, columns.index]))
+            self._moments[:, new.index] = new.moments(h, h)
+            found = self._moments.take(columns.index, axis=1)
+        found[0] *= self.intercept
+        return found
 
     def drift_length(self, slopes: Slopes) -> float:
         return abs(slopes.drift) / math.sqrt(self._ceiling.sum())

@@ -5,7 +5,7 @@ import numpy as np
 from distbsca.framework.penalties import Norms
 from distbsca.regression.problem import Problem
 
-_FIRST = 128  # features that may join at once, at least
+FIRST = 128  # features that may join at once, at least
 _GROWTH = 0.6  # and as a share of the nonzeros
 _NEARLY = 0.9  # a feature is a candidate once its slope is this share of its threshold
 
@@ -21,7 +21,7 @@ def choose(problem: Problem, penalty: Norms, x: np.ndarray, g: np.ndarray) -> np
         lengths = np.sqrt(penalty.by_group(problem.metric) / np.bincount(labels))
         scores, used = (pulls / lengths)[labels], (penalty.by_group(used) > 0)[labels]
     (nonzeros,) = problem.comm.sum(used.sum())
-    count = max(_FIRST, int(_GROWTH * nonzeros))
+    count = max(FIRST, int(_GROWTH * nonzeros))
     own = _largest(scores[(scores > 0) & ~used], count)
     best = _largest(np.concatenate(problem.comm.allgather(own)), count)
     chosen = np.flatnonzero(used | (scores >= best.min(initial=np.inf)))

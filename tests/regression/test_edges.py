@@ -71,6 +71,20 @@ def test_a_tiny_mu_with_more_features_than_samples_gives_basis_pursuit():
     assert np.abs(fit.x).sum() == pytest.approx(least, rel=1e-5)
 
 
+def test_a_tiny_mu_is_approached_by_stages_and_the_support_stays_small():
+    matrix, b = dataset(60, 600)
+    fit = regression.solve(matrix, b, mu=1e-4)
+    assert_optimal(fit, matrix, b, mu=1e-4)
+    assert max(record.details["nonzeros"] for record in fit.history) < 80
+
+
+@pytest.mark.parametrize("layout", [np.asfortranarray, np.ascontiguousarray, sparse.csc_array])
+def test_a_constant_column_leaves_all_to_the_intercept_at_any_mu(layout):
+    fit = regression.solve(layout(np.full((40, 2), 2.3)), B, mu=1e-18, intercept=True, max_iter=5)
+    assert fit.converged
+    assert not fit.x.any()
+
+
 @pytest.mark.parametrize("method", ["inexact", "stela", "gist"])
 @pytest.mark.parametrize("penalty", ["l1", "mcp"])
 @pytest.mark.parametrize("level", [0.0, 0.7])
