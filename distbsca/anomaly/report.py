@@ -119,7 +119,7 @@ def _top_events(result: Detection) -> Iterator[str]:
 
 def _caption(event: Event) -> str:
     length = wording.counted(event.bins, "bin")
-    return f"a {event.direction} of {event.peak:+.3g} for {length} from {event.start}"
+    return f"a {event.direction} of {wording.amount(event.peak)} for {length} from {event.start}"
 
 
 def _certificate(result: Detection) -> Iterator[str]:
@@ -145,7 +145,11 @@ def _settings(result: Detection) -> Iterator[str]:
         ("choices", {**result.choices, "noise": noise}),
         ("solver", result.parameters),
     ):
-        rows = ((key.replace("_", " "), _shown(value)) for key, value in values.items())
+        rows = (
+            (key.replace("_", " "), _shown(value))
+            for key, value in values.items()
+            if value is not None
+        )
         yield f"<div>{_pairs(name, rows)}</div>"
     yield "</div>"
 
@@ -153,4 +157,4 @@ def _settings(result: Detection) -> Iterator[str]:
 def _shown(value: object) -> object:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "adaptive" if value is None else f"{value:.4g}" if isinstance(value, float) else value
+    return f"{value:.4g}" if isinstance(value, float) else value

@@ -25,6 +25,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def amount(value: float) -> str:
+    """Three digits and a sign, with k, M, G and so on."""
+    value = float(f"{value:.3g}")
+    for power, prefix in enumerate("kMGTPE", start=1):
+        if 1000**power <= abs(value) < 1000 ** (power + 1):
+            return f"{value / 1000**power:+.3g}{prefix}"
+    return f"{value:+.3g}"
+
+
 def headline(result: Detection) -> str:
     events = counted(len(result.events), "event") if result.events else "no events"
     return f"{events} with a significance of {result.choices['threshold']:.1f} or more"
@@ -33,7 +42,7 @@ def headline(result: Detection) -> str:
 def cells(rank: int, event: Event) -> list[str]:
     """One for each of `COLUMNS`."""
     names = (shortened(name, _WIDEST) for name in (event.flow, event.start, event.end))
-    sizes = f"{event.peak:+.3g}", f"{event.volume:+.3g}", f"{event.significance:.1f}"
+    sizes = amount(event.peak), amount(event.volume), f"{event.significance:.1f}"
     return [str(rank), *names, str(event.bins), event.direction, *sizes]
 
 

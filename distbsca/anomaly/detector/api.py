@@ -41,6 +41,7 @@ def detect(
     method: str = Options.method,
     blocks: int = Options.blocks,
     rule: str = Options.rule,
+    coupling: float | None = None,
     exchange: str = Options.exchange,
     tol: float = Options.tol,
     max_iter: int = Options.max_iter,
@@ -75,7 +76,7 @@ def detect(
         with comm.together():
             options = Options(
                 lam=lam, mu=mu, rank=rank, method=method, blocks=blocks, rule=rule,
-                exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
+                coupling=coupling, exchange=exchange, tol=tol, max_iter=max_iter, seed=seed,
             )  # fmt: skip
             settings = Settings(
                 sensitivity=sensitivity, threshold=threshold, window=window, noise=noise,

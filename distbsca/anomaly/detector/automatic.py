@@ -17,6 +17,7 @@ from distbsca.anomaly.detector.settings import WINDOW, Settings
 from distbsca.anomaly.detector.stage import Links, Solver
 from distbsca.anomaly.findings import Notice
 from distbsca.anomaly.network import Network
+from distbsca.anomaly.wording import amount
 from distbsca.engine.memory import require_memory
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
@@ -110,5 +111,5 @@ def _put_back(runs: Runs, flows: np.ndarray, places: np.ndarray, shape: Any) -> 
 def _shift_notice(shift: Stretch, flow: str, places: np.ndarray, times: list[str]) -> Notice:
     place, size = (shift.start, shift.size) if shift.start else (shift.stop, -shift.size)
     time = times[min(int(np.searchsorted(places, place)), len(times) - 1)]
-    text = f"a lasting change of {size:+.3g}"
+    text = f"a lasting change of {amount(size)}"
     return Notice(kind="level shift", text=text, names=(flow,), start=time, end=time)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from distbsca.anomaly.detector.baseline import DEVIATIONS_PER_MAD, coarsen, interpolate, medians
+from distbsca.anomaly.detector.refit import Noise
 from distbsca.anomaly.detector.runs import Runs
 from distbsca.anomaly.detector.settings import WEEK
 from distbsca.anomaly.detector.stage import Links, Solver, fit
@@ -72,9 +73,15 @@ def find_lasting(
     # What is left of each flow, hour by hour, once all stretches are taken out.
     left = interpolate(coarsen(Y - links.load(as_matrix(stretches, shape)), COARSE))
     impossible = links.comm.max([_overdrawn(s, links, means, left) for s in stretches])
-    left /= found.floor * levels[:, None]
-    courses = found.noise.courses([stretch.flow for stretch in stretches], left)
-    held = [s for k, s in enumerate(stretches) if not impossible[k] and _holds(s, courses[k])]
+    flows, unit = [stretch.flow for stretch in stretches], found.floor * levels[:, None]
+    courses = found.noise.courses(flows, left / unit)
+    plain = Noise(links.comm, found.noise.D, found.noise.F[:, :0])
+    loads = plain.courses(flows, interpolate(means) / unit)
+    held = [
+        stretch
+        for k, stretch in enumerate(stretches)
+        if not impossible[k] and _holds(stretch, courses[k], loads[k])
+    ]
     return as_matrix([s for s in held if not s.shift], shape), [s for s in held if s.shift]
 
 
@@ -94,12 +101,18 @@ def _overdrawn(stretch: Stretch, links: Links, means: np.ndarray, left: np.ndarr
     return bool(np.any((below.sum(axis=1) > 0.1 * below.shape[1]) & ~signed))
 
 
-def _holds(stretch: Stretch, course: np.ndarray) -> bool:
-    """Whether the flow stays at the level that its edges suggest, if it does so for long."""
+def _holds(stretch: Stretch, course: np.ndarray, loads: np.ndarray) -> bool:
+    """Whether the flow stays at the level that its edges suggest, if it does so for long.
+
+    `course` is the flow without the stretch and without what links share, and `loads` has both.
+    """
     inside = np.zeros(course.size, bool)
     inside[stretch.start // COARSE : -(-stretch.stop // COARSE)] = True
     if stretch.paired and inside.sum() <= _TRUSTED:
         return True
+    rise = (np.median(loads[inside]) - np.median(loads[~inside])) / stretch.size
+    if rise < 0.25 and abs(stretch.size) > np.ptp(np.quantile(loads, [0.25, 0.75])):
+        return False  # it would be plain to see, and is not
     miss = np.quantile(np.abs(course[inside] - np.median(course[~inside])), 0.75)
     return bool(miss < (0.5 if stretch.paired else 0.25) * abs(stretch.size))
 
