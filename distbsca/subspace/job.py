@@ -11,6 +11,8 @@ from distbsca.engine import command, loading
 from distbsca.engine.inputs import inspect
 from distbsca.engine.progress import progress
 from distbsca.errors import InputError
+from distbsca.io.samples import SUMMARIES
+from distbsca.io.table import heading
 from distbsca.io.write import warn
 from distbsca.parallel import Comm, share
 from distbsca.subspace import example
@@ -35,6 +37,8 @@ def run(arguments: Namespace, comm: Comm) -> Clustering:
     else:
         part = loading.read_part(comm, arguments.points, 0)
         points, names = part.values, part.rows
+        if names and heading(names[-1]) in SUMMARIES:
+            raise InputError(f"{arguments.points}: the row {names[-1]!r} is not a point. Remove it")
         with comm.together():
             inspect(arguments.points, points, part.parts[comm.rank].start)
         for note in part.notes if talk else ():

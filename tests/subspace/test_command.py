@@ -53,3 +53,9 @@ def test_bad_input_gets_one_line(tmp_path, capsys, points, flags, words):
 
 def test_a_missing_file_is_refused(tmp_path):
     assert_refused(python("-m", "distbsca.subspace", tmp_path / "x.npy", "--clusters", 2), "x.npy")
+
+
+def test_a_row_of_totals_is_not_taken_for_a_point(tmp_path, capsys):
+    (tmp_path / "points.csv").write_text("name,x,y\na,1,2\nb,3,1\nTotal,4,3\n")
+    assert main([str(tmp_path / "points.csv"), "--clusters", "2"]) == 2
+    assert "'Total' is not a point" in capsys.readouterr().err
