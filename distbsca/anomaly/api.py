@@ -24,6 +24,7 @@ from distbsca.engine.options import Callback, Checkpoint, as_checkpoint, check_c
 from distbsca.io.frames import is_frame
 from distbsca.parallel import Comm
 from distbsca.parallel.startup import as_comm
+from distbsca.parallel.threads import without_blas_threads
 
 _METHODS: dict[str, Callable[..., AnomalyMethod]] = {
     "inexact": Inexact,
@@ -109,6 +110,7 @@ def solve(
         )
 
 
+@without_blas_threads()
 def run_solver(
     comm: Comm,
     data: prepare.Data,

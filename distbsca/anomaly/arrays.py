@@ -1,22 +1,90 @@
-"""Array conventions: matrices over time are Fortran-ordered, and sparse ones are CSC."""
+"""Array conventions, and products on a rank's threads.
 
-from typing import Any
+Matrices over time are Fortran-ordered and sparse ones are CSC, so a range of bins is contiguous.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from distbsca.parallel import threads
+from distbsca.parallel.partition import split
+
+T = TypeVar("T")
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The offsets, row indices and values of a CSC matrix."""
+
 NOTHING_MISSING = np.empty((0, 0), dtype=bool)
+LANES = 16  # the time bins, or links, that a kernel treats as one vector
+CACHE_WORDS = 1 << 17  # a tile of this size stays in the cache from one operation to the next
+_GRAM_ROWS = 128
+
+
+def ranges(length: int, step: int) -> list[slice]:
+    return [slice(start, min(length, start + step)) for start in range(0, length, step)]
+
+
+def over_bins(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
+    """`function` of each cache-sized range of a matrix's columns, on this rank's threads."""
+    count = min(shape[1], -(-shape[0] * shape[1] // CACHE_WORDS))
+    return threads.each(function, split(shape[1], max(1, count)))
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left @ right, Fortran-ordered."""
-    return (right.T @ left.T).T
+    if left.size * right.shape[1] < 16 * CACHE_WORDS:
+        return (right.T @ left.T).T
+    out = np.empty((right.shape[1], len(left)))
+    shares = split(len(out), threads.available())
+    threads.each(lambda bins: np.matmul(right[:, bins].T, left.T, out=out[bins]), shares)
+    return out.T
+
+
+def over_time(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ rightᵀ, for two matrices over time."""
+    count = threads.available() if left.size > CACHE_WORDS else 1
+    first, *rest = threads.each(
+        lambda bins: right[:, bins] @ left[:, bins].T, split(left.shape[1], count)
+    )
+    return sum(rest, first).T
+
+
+def gram(matrix: np.ndarray) -> np.ndarray:
+    """matrixᵀ @ matrix."""
+    side = matrix.shape[1]
+    if side <= _GRAM_ROWS or threads.available() == 1:
+        return matrix.T @ matrix
+    out = np.empty((side, side))
+
+    def fill(rows: slice) -> None:
+        block, before = matrix[:, rows], slice(rows.start)
+        out[rows, rows] = block.T @ block
+        np.matmul(block.T, matrix[:, before], out=out[rows, before])
+        out[before, rows] = out[rows, before].T
+
+    threads.each(fill, ranges(side, _GRAM_ROWS)[::-1])
+    return out
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> float:
     """The sum of the element-wise product, with no copy where both have the same order."""
     order: Any = "F" if first.flags.f_contiguous else "C"
-    return float(first.ravel(order) @ second.ravel(order))
+    left, right = first.ravel(order), second.ravel(order)
+    if left.size <= CACHE_WORDS:
+        return float(left @ right)
+    shares = ranges(left.size, 2 * CACHE_WORDS)
+    return float(sum(threads.each(lambda part: np.dot(left[part], right[part]), shares)))
+
+
+def add_scaled(target: np.ndarray, scale: float, move: np.ndarray) -> None:
+    """target += scale · move, in one pass over memory."""
+
+    def add(bins: slice) -> None:
+        target[:, bins] += scale * move[:, bins]
+
+    over_bins(add, target.shape)
 
 
 def entries(S: Any) -> np.ndarray:
@@ -24,8 +92,8 @@ def entries(S: Any) -> np.ndarray:
     return S.data if sparse.issparse(S) else S
 
 
-def unpack(S: sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The offsets, row indices and values, as the kernels take them."""
+def unpack(S: sparse.csc_array) -> Columns:
+    """As the kernels take it."""
     return S.indptr.astype(np.int64, copy=False), S.indices.astype(np.int64, copy=False), S.data
 
 
@@ -33,9 +101,21 @@ def pack(offsets: np.ndarray, rows: np.ndarray, values: np.ndarray, height: int)
     return sparse.csc_array((values, rows, offsets), shape=(height, offsets.size - 1))
 
 
-def with_entries(S: Any, values: np.ndarray) -> Any:
-    """A matrix with the pattern of S and the given stored entries."""
-    return pack(S.indptr, S.indices, values, S.shape[0]) if sparse.issparse(S) else values
+def cut(S: Columns, bins: slice) -> Columns:
+    """Some columns, whose offsets start at zero."""
+    offsets = S[0][bins.start : bins.stop + 1]
+    return offsets - offsets[0], S[1][offsets[0] : offsets[-1]], S[2][offsets[0] : offsets[-1]]
+
+
+def join(pieces: list[Columns], height: int) -> Any:
+    """The sparse matrix of the pieces, side by side."""
+    offsets, size = [np.zeros(1, np.int64)], 0
+    for piece in pieces:
+        offsets.append(piece[0][1:] + size)
+        size += piece[1].size
+    rows = np.concatenate([np.empty(0, np.int64), *(piece[1] for piece in pieces)])
+    values = np.concatenate([np.empty(0), *(piece[2] for piece in pieces)])
+    return pack(np.concatenate(offsets), rows, values, height)
 
 
 def by_time(matrix: np.ndarray | None, times: slice = slice(None)) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distbsca.anomaly.arrays import inner, product
+from distbsca.anomaly.arrays import add_scaled, inner
 from distbsca.anomaly.method import AnomalyMethod, Start
 from distbsca.anomaly.options import Options
 from distbsca.anomaly.problem import Problem
@@ -29,14 +29,14 @@ class Bsca(AnomalyMethod):
         """(35a), with the unit step."""
         state, dP = self.state, move_P(self.problem, self.state)
         state.P = state.P + dP
-        state.R -= self.problem.mask(product(dP, state.Q))
+        self.problem.residual(state.R, dP, state.Q, out=state.R)
         return 1.0
 
     def _update_Q(self) -> float:
         """(35b), with the unit step."""
         state, dQ = self.state, move_Q(self.problem, self.state)
         state.Q = state.Q + dQ
-        state.R -= self.problem.mask(product(state.P, dQ))
+        self.problem.residual(state.R, state.P, dQ, out=state.R)
         return 1.0
 
     def _turn(self, k: int) -> float:
@@ -48,8 +48,6 @@ class Bsca(AnomalyMethod):
         R = state.R[:, block.times]
         share = Quartic(a=0, b=0, c=inner(move, move), d=problem.mu * growth - inner(move, R))
         step = shared_step(problem.comm, share)
-        dS *= step
-        state.S[:, block.own] += dS
-        move *= step
-        R -= move
+        add_scaled(state.S[:, block.own], step, dS)
+        add_scaled(R, -step, move)
         return step

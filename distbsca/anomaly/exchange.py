@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly.arrays import LANES, over_bins
 from distbsca.anomaly.routing import TILE_WORDS, hold
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import allgather_matrices, to_columns, to_rows
@@ -34,12 +35,17 @@ class Exchange(ABC):
     """
 
     name: str
+    grain = 1
+    """A rank's bins start at a multiple of this."""
 
     def __init__(self, comm: Comm, rows: list[slice], flows: int, times: int, turns: int | None):
         """With `turns`, that many blocks are dealt round the ring; without, all share one."""
         self.comm, self.rows, self.shape = comm, rows, (flows, times)
         if turns is None:
-            ranges, parts = [slice(0, times)], [split(times, comm.size)]
+            ends = [
+                min(times, self.grain * p.stop) for p in split(-(-times // self.grain), comm.size)
+            ]
+            ranges, parts = [slice(0, times)], [stack(np.diff([0, *ends]).tolist())]
         else:
             ranges, owner = split(times, turns), Ring(comm).owner
             parts = [
@@ -101,6 +107,8 @@ class Transpose(Exchange):
     name = "transpose"
 
     def __init__(self, comm: Comm, rows: list[slice], D: Any, times: int, turns: int | None):
+        if sparse.issparse(D):  # bins share their kernel's lanes with the same others on any ranks
+            self.grain = LANES
         super().__init__(comm, rows, D.shape[1], times, turns)
         if comm.size > 1:
             pieces = allgather_matrices(comm, D)
@@ -111,11 +119,15 @@ class Transpose(Exchange):
         """All links of this rank's bins."""
         return to_columns(self.comm, local, self.rows, block.parts)
 
+    def links(self, columns: np.ndarray, block: Block) -> np.ndarray:
+        """All bins of this rank's links."""
+        return to_rows(self.comm, columns, self.rows, block.parts)
+
     def correlate(self, R: np.ndarray, block: Block) -> np.ndarray:
         return self.routing.correlate(self.columns(R, block))
 
     def route(self, S: Any, block: Block) -> np.ndarray:
-        return to_rows(self.comm, self.routing.route(S), self.rows, block.parts)
+        return self.links(self.routing.route(S), block)
 
     def curvature(self, observed: np.ndarray | None, block: Block) -> np.ndarray:
         return self.routing.curvature(None if observed is None else self.columns(observed, block))
@@ -195,7 +207,7 @@ class Identity(Exchange):
         return S.copy(order="F")
 
     def curvature(self, observed: np.ndarray | None, block: Block) -> np.ndarray:
-        return np.ones((1, 1)) if observed is None else observed.astype(float)
+        return np.ones((width(self.own_flows), 1)) if observed is None else observed.astype(float)
 
     def _own_peaks(self, R: np.ndarray, block: Block) -> np.ndarray:
-        return np.abs(R).max(axis=0, initial=0)
+        return np.hstack(over_bins(lambda b: np.abs(R[:, b]).max(axis=0, initial=0), R.shape))

@@ -1,85 +1,104 @@
 """Inexact BSCA: Algorithm 3 of the 2019 paper, with extrapolation. The default method."""
 
-from collections import deque
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from distbsca.anomaly.arrays import entries, inner, unpack, with_entries
-from distbsca.anomaly.lassos import sparse_step
+from distbsca.anomaly.continuation import Continuation
+from distbsca.anomaly.lassos import Lead, lassos_of
 from distbsca.anomaly.method import AnomalyMethod, Start
+from distbsca.anomaly.momentum import Momentum
 from distbsca.anomaly.options import Options
-from distbsca.anomaly.problem import Problem
+from distbsca.anomaly.problem import Problem, State, objective
 from distbsca.anomaly.responses import move_P, move_Q
-from distbsca.anomaly.segment import advance, segment
-from distbsca.engine.linesearch import shared_step
+from distbsca.engine.archive import Saved
 
-_REACH = 1.0  # the target lies this many times the last two sweeps' move ahead
-
-
-class _Point(NamedTuple):
-    P: np.ndarray
-    Q: np.ndarray
-    S: Any
+_ROUNDING = 5e-14  # a relative rise of the objective that says nothing
+_LONG_GAP = 0.25  # of a link's bins, or of a bin's links
 
 
 class Inexact(AnomalyMethod):
+    """A sweep updates S, then P and Q. Two things make it bolder, for as long as it descends.
+
+    It starts ahead of the iterate (`Momentum`), and at first it raises λ and μ (`Continuation`).
+    """
+
     keeps_S_sparse = True
 
     def __init__(self, problem: Problem, options: Options, start: Start | str) -> None:
         super().__init__(problem, options, start)
-        self.improve_S = sparse_step(problem)
-        self.past: deque[_Point] = deque(maxlen=2)
+        self.lassos, self.gaps = lassos_of(problem), _long_gaps(problem)
+        self._begin(self.tracker.left_out / problem.lam)
+
+    def _begin(self, level: float) -> None:
+        self.value = objective(self.problem, self.state)
+        self.momentum = Momentum(self.problem, self.state)
+        self.continuation = Continuation(self.problem, level)
+
+    def restore(self, saved: Saved) -> None:
+        """The residual shows how far the weights were raised."""
+        super().restore(saved)
+        peaks = self.problem.exchange.peaks(self.state.R)
+        self._begin(float(np.median(peaks)) / self.problem.mu)
+
+    def evaluate(self) -> tuple[float, int]:
+        return self.value
 
     def sweep(self) -> float:
-        """Extrapolate, then update S, then P and Q.
+        """Returns the reach of the extrapolation."""
+        before, momentum, continuation = self.state, self.momentum, self.continuation
+        while True:
+            self.state, reach, level = momentum.ahead(before), momentum.reach, continuation.level
+            value, nonzeros = self._update(Lead(reach, momentum.old_S), level)
+            if value <= self.value[0] * (1 + _ROUNDING) or (reach == 0 and level == 1):
+                break
+            if reach:
+                momentum.stop()
+            else:
+                continuation.give_way()
+        dP, dQ = momentum.follow(before, self.state, gain=self.value[0] - value)
+        continuation.follow(self.state, dP, dQ, nonzeros)
+        self.value = value, nonzeros
+        return reach
 
-        In this order a sweep ends with a residual computed afresh, and with the errors on the
-        side of μ, where the certificate scales them bin by bin.
+    def _update(self, lead: Lead, level: float) -> tuple[float, int]:
+        """S, then P and Q.
+
+        In this order the errors are left on the side of μ, where the certificate scales them bin
+        by bin.
         """
         problem, state = self.problem, self.state
-        step = self._extrapolate(self.past[0]) if len(self.past) == 2 else 0.0
-        self.past.append(_Point(state.P, state.Q, state.S))
-        state.S = self.improve_S(state)
-        Z = problem.without_anomalies(state.S)
-        if problem.observed is not None:  # `refit` alone crawls on links with long gaps
-            state.R = problem.residual(Z, state.P, state.Q)
-            state.P = state.P + move_P(problem, state)
-            state.R = problem.residual(Z, state.P, state.Q)
-            state.Q = state.Q + move_Q(problem, state)
-        self.refit(Z)
-        return step
-
-    def _extrapolate(self, old: _Point) -> float:
-        """Take the exact step away from the iterate of two sweeps ago: parallel tangents."""
-        problem, state, comm = self.problem, self.state, self.problem.comm
-        # The basis and even the rank have changed since, so turn the old factors to face the new.
-        (overlap,) = comm.sum(old.P.T @ state.P + problem.replicated(1) * old.Q @ state.Q.T)
-        turn = comm.once(lambda: _nearest_rotation(overlap))
-        dP = _REACH * (state.P - old.P @ turn)
-        dQ = _REACH * (state.Q - turn.T @ old.Q)
-        # Entries of S stop at zero, so that the ℓ1 norm is linear along the segment.
-        values = entries(state.S)
-        signs = np.sign(values)
-        move = _REACH * (values - _entries_at(state.S, old.S))
-        move = signs * np.maximum(signs * move, -np.abs(values))
-        DdS = problem.exchange.route_all(with_entries(state.S, move))
-        along = segment(problem, state, dP, dQ, DdS, growth=inner(signs, move))
-        step = shared_step(comm, along.share)
-        advance(state, along, step)
-        state.S = with_entries(state.S, values + step * move)
-        return step
+        size = self.lassos.improve(state, lead, level * problem.mu)
+        Z = state.R
+        if self.gaps:
+            _bridge(replace(problem, lam=level * problem.lam), state, Z, *self.gaps)
+        self.refit(Z, level)
+        return objective(problem, state, size)
 
 
-def _nearest_rotation(overlap: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(overlap, full_matrices=False)
-    return left @ right
+def _long_gaps(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
+    """The local links, and the bins, that miss many entries. Collective."""
+    if problem.observed is None:
+        return None
+    (seen,), (links, times) = problem.comm.sum(problem.observed.sum(axis=0)), problem.shape
+    return (
+        np.flatnonzero(problem.observed.sum(axis=1) < (1 - _LONG_GAP) * times),
+        np.flatnonzero(seen < (1 - _LONG_GAP) * links),
+    )
 
 
-def _entries_at(S: Any, old: Any) -> np.ndarray:
-    if not sparse.issparse(S):
-        return old
-    from distbsca.anomaly.kernels.extrapolation import values_at
-
-    return values_at(*unpack(S), *unpack(old))
+def _bridge(
+    problem: Problem, state: State, Z: np.ndarray, links: np.ndarray, bins: np.ndarray
+) -> None:
+    """(35a) on some links and (35b) on some bins. Across long gaps, `refit` alone would crawl."""
+    assert problem.observed is not None
+    if links.size:
+        part, P = (
+            replace(problem, observed=np.asfortranarray(problem.observed[links])),
+            state.P[links],
+        )
+        state.P[links] += move_P(part, State(P, state.Q, None, part.residual(Z[links], P, state.Q)))
+    if bins.size:
+        part, Q = replace(problem, observed=problem.observed[:, bins]), state.Q[:, bins]
+        R = part.residual(Z[:, bins], state.P, Q)
+        state.Q[:, bins] += move_Q(part, State(state.P, Q, None, R))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.anomaly.arrays import product
 from distbsca.anomaly.certificate import certify
 from distbsca.anomaly.exchange import Identity
 from distbsca.anomaly.options import Options
@@ -51,7 +50,7 @@ class AnomalyMethod(ABC):
 
     def snapshot(self) -> Mapping[str, Piece]:
         state, comm, exchange = self.state, self.problem.comm, self.problem.exchange
-        share = sparse.csc_array(state.S)
+        share = sparse.csc_array(state.S).sorted_indices()
         return {
             "P": Piece.at(state.P, (self.problem.shape[0], len(state.Q)), exchange.rows[comm.rank]),
             "Q": Piece.replicated(state.Q, comm),
@@ -90,15 +89,15 @@ class AnomalyMethod(ABC):
         P = self.rng.standard_normal((links, rank))[problem.exchange.rows[problem.comm.rank]]
         return scale * P, scale * self.rng.standard_normal((rank, times))
 
-    def refit(self, Z: np.ndarray) -> None:
-        """Replace P and Q by the shrunk singular triplets of Z = Y − DS. The rank may change."""
+    def refit(self, Z: np.ndarray, level: float = 1.0) -> None:
+        """Replace P and Q by the singular triplets of Z = Y − DS, shrunk by `level` times λ.
+
+        The rank may change. Z becomes the residual.
+        """
         problem, state = self.problem, self.state
-        filled = Z
-        if problem.observed is not None:  # filling with PQ gives an upper bound that is tight here
-            filled = product(state.P, state.Q)
-            np.copyto(filled, Z, where=problem.observed)
-        state.P, state.Q = self.tracker.shrink(filled, state.Q, self.limit)
-        state.R = problem.residual(Z, state.P, state.Q)
+        problem.fill(Z, state.P, state.Q)  # this gives an upper bound that is tight here
+        state.P, state.Q = self.tracker.shrink(Z, state.Q, self.limit, level)
+        state.R = problem.residual(Z, state.P, state.Q, out=Z)
 
     def adapt_rank(self) -> None:
         """For the published methods, which cannot change the rank: refit now and then."""
@@ -112,9 +111,13 @@ class AnomalyMethod(ABC):
             return False
         return self.problem.comm.once(lambda: np.linalg.matrix_rank(Q, rtol=1e-6) >= self.limit)
 
+    def evaluate(self) -> tuple[float, int]:
+        """The objective, and the number of nonzeros in S."""
+        return objective(self.problem, self.state)
+
     def measure(self) -> tuple[float, Mapping[str, float]]:
-        value, nonzeros = objective(self.problem, self.state)
+        value, nonzeros = self.evaluate()
         return value, {"rank": len(self.state.Q), "nonzeros": nonzeros}
 
     def certify(self, tol: float) -> Certificate:
-        return certify(self.problem, self.state, tol, self._rank_is_used_up())
+        return certify(self.problem, self.state, self.evaluate()[0], tol, self._rank_is_used_up())

@@ -151,13 +151,12 @@ def check_memory(comm: Comm, data: Data, options: Options) -> None:
 
 def kernels(data: Data, options: Options) -> list[str]:
     """The modules of compiled code that this solve will use."""
-    if data.D is None:
-        return []
-    names = ["sparse_routing" if sparse.issparse(data.D) else "dense_routing"]
-    if options.method == "inexact":
-        names.append("extrapolation")
-        if not sparse.issparse(data.D) or _exchange_name(data, options) == "reduce":
-            names.append("working_set")
+    names = ["entrywise"]
+    if data.D is not None:
+        names.append("sparse_routing" if sparse.issparse(data.D) else "dense_routing")
+    if data.D is not None and options.method == "inexact":
+        on_grams = not sparse.issparse(data.D) or _exchange_name(data, options) == "reduce"
+        names.append("working_set" if on_grams else "sparse_lassos")
     return [f"distbsca.anomaly.kernels.{name}" for name in names]
 
 
@@ -191,7 +190,7 @@ def build(comm: Comm, data: Data, options: Options) -> Problem:
         exchange = kind(comm, data.rows, data.D, times, turns)
     lam, mu = options.lam, options.mu
     assert lam and mu
-    Y, observed = np.asfortranarray(data.Y), None
+    Y, observed = np.require(data.Y, requirements=["F", "A"]), None
     if data.incomplete:
         observed = ~np.isnan(Y)
         Y = np.asfortranarray(np.where(observed, Y, 0.0))

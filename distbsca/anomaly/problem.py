@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from distbsca.anomaly.arrays import entries, inner, product
+from distbsca.anomaly.arrays import entries, inner, over_bins, ranges
 from distbsca.anomaly.exchange import Exchange
-from distbsca.parallel import Comm
+from distbsca.parallel import Comm, threads
+
+_ENTRIES_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,38 @@ class Problem:
     def without_anomalies(self, S: Any) -> np.ndarray:
         """Y − DS on the local links. Collective."""
         loads = self.exchange.route_all(S)
-        return self.mask(np.subtract(self.Y, loads, out=loads))
+        return self.less(loads, out=loads)
 
-    def residual(self, Z: np.ndarray, P: np.ndarray, Q: np.ndarray) -> np.ndarray:
-        """Z − PQ on the local links."""
-        fit = product(P, Q)
-        return self.mask(np.subtract(Z, fit, out=fit))
+    def less(self, loads: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Y − loads on the local links."""
+
+        def subtract(bins: slice) -> None:
+            self.mask(np.subtract(self.Y[:, bins], loads[:, bins], out=out[:, bins]), bins)
+
+        over_bins(subtract, out.shape)
+        return out
+
+    def residual(
+        self, Z: np.ndarray, P: np.ndarray, Q: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Z − PQ on the local links. `out` may be Z."""
+        R = np.empty(Z.shape, order="F") if out is None else out
+
+        def subtract(bins: slice) -> None:
+            fit = np.matmul(Q[:, bins].T, P.T, out=None if R is Z else R[:, bins].T).T
+            self.mask(np.subtract(Z[:, bins], fit, out=R[:, bins]), bins)
+
+        over_bins(subtract, R.shape)
+        return R
+
+    def fill(self, Z: np.ndarray, P: np.ndarray, Q: np.ndarray) -> None:
+        """Put PQ into the missing entries of Z."""
+        if (observed := self.observed) is not None:
+
+            def copy(bins: slice) -> None:
+                np.copyto(Z[:, bins], (Q[:, bins].T @ P.T).T, where=~observed[:, bins])
+
+            over_bins(copy, Z.shape)
 
 
 @dataclass
@@ -64,10 +92,22 @@ class State:
     """The local residual."""
 
 
-def objective(problem: Problem, state: State) -> tuple[float, int]:
-    """The objective, and the number of nonzeros in S. Collective."""
-    P, Q, R, values = state.P, state.Q, state.R, entries(state.S)
+def size_of(S: Any) -> tuple[float, float]:
+    """The ℓ1 norm and the number of nonzeros of this rank's share."""
+    from distbsca.anomaly.kernels.entrywise import size
+
+    values = entries(S).ravel("K")
+    sizes = threads.each(lambda part: size(values[part]), ranges(values.size, _ENTRIES_AT_ONCE))
+    return sum(norm for norm, _ in sizes), sum(count for _, count in sizes)
+
+
+def objective(
+    problem: Problem, state: State, size: tuple[float, float] | None = None
+) -> tuple[float, int]:
+    """The objective, and the number of nonzeros in S, whose `size_of` may be known. Collective."""
+    P, Q, R = state.P, state.Q, state.R
+    norm, count = size or size_of(state.S)
     ridge = inner(P, P) + problem.replicated(inner(Q, Q))
-    share = (inner(R, R) + problem.lam * ridge) / 2 + problem.mu * np.abs(values).sum()
-    total, nonzeros = problem.comm.sum(share, np.count_nonzero(values))
+    share = (inner(R, R) + problem.lam * ridge) / 2 + problem.mu * norm
+    total, nonzeros = problem.comm.sum(share, count)
     return total, int(nonzeros)

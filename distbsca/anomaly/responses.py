@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distbsca.anomaly.arrays import product
+from distbsca.anomaly.arrays import by_time, over_bins, over_time, product
 from distbsca.anomaly.exchange import Block
 from distbsca.anomaly.problem import Problem, State
 
@@ -16,9 +16,9 @@ def move_P(problem: Problem, state: State) -> np.ndarray:
     P, Q, lam = state.P, state.Q, problem.lam
 
     def hessian(X: np.ndarray) -> np.ndarray:
-        return Q @ problem.mask(product(X.T, Q)).T + lam * X
+        return over_time(problem.mask(product(X.T, Q)), Q).T + lam * X
 
-    return _solve(problem, Q @ Q.T, Q @ state.R.T - lam * P.T, hessian).T
+    return _solve(problem, Q @ Q.T, (over_time(state.R, Q) - lam * P).T, hessian).T
 
 
 def move_Q(problem: Problem, state: State) -> np.ndarray:
@@ -26,9 +26,9 @@ def move_Q(problem: Problem, state: State) -> np.ndarray:
     P, lam, comm = state.P, problem.lam, problem.comm
 
     def hessian(X: np.ndarray) -> np.ndarray:
-        return comm.sum(P.T @ problem.mask(product(P, X)))[0] + lam * X
+        return comm.sum(product(P.T, problem.mask(product(P, X))))[0] + lam * X
 
-    gram, pull = comm.sum(P.T @ P, P.T @ state.R)
+    gram, pull = comm.sum(P.T @ P, product(P.T, state.R))
     return _solve(problem, gram, pull - lam * state.Q, hessian)
 
 
@@ -79,16 +79,13 @@ def move_S(
     problem: Problem, state: State, block: Block, inverse: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """(31c) on this rank's share of a block, and the change in its ℓ1 norm. Collective."""
+    from distbsca.anomaly.kernels.entrywise import respond
+
     S = state.S[:, block.own]
-    best = problem.exchange.correlate(state.R[:, block.times], block)
-    best *= inverse
-    best += S
-    threshold = problem.mu * inverse
-    scratch = np.clip(best, -threshold, threshold)
-    best -= scratch
-    if not inverse.all():
-        best *= inverse > 0
-    np.abs(best, out=scratch)
-    scratch -= np.abs(S)
-    best -= S
-    return best, float(scratch.sum())
+    move = np.asfortranarray(problem.exchange.correlate(state.R[:, block.times], block))
+
+    def on_tile(bins: slice) -> float:
+        inverses = by_time(inverse, bins if inverse.shape[1] > 1 else slice(None))
+        return respond(move[:, bins].T, by_time(S, bins), inverses, problem.mu)
+
+    return move, sum(over_bins(on_tile, move.shape))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distbsca.anomaly.arrays import inner, product
+from distbsca.anomaly.arrays import inner, over_bins
 from distbsca.anomaly.problem import Problem, State
 from distbsca.engine.linesearch import Quartic
 
@@ -26,18 +26,27 @@ def segment(
 ) -> Segment:
     """`DdS` is DΔS on the local links, and `growth` the change in ‖S‖₁ on this rank's share."""
     P, Q, R, lam = state.P, state.Q, state.R, problem.lam
-    linear = product(np.hstack([dP, P]), np.vstack([Q, dQ]))
-    linear += DdS
-    linear, bilinear = problem.mask(linear), problem.mask(product(dP, dQ))
+    left, right = np.hstack([dP, P]), np.vstack([Q, dQ])
+    linear, bilinear = np.empty(R.shape, order="F"), np.empty(R.shape, order="F")
+
+    def on_tile(bins: slice) -> list[float]:
+        first = np.matmul(right[:, bins].T, left.T, out=linear[:, bins].T).T
+        second = np.matmul(dQ[:, bins].T, dP.T, out=bilinear[:, bins].T).T
+        first += DdS[:, bins]
+        first, second, own = problem.mask(first, bins), problem.mask(second, bins), R[:, bins]
+        return [
+            2 * inner(second, second),
+            3 * inner(second, first),
+            inner(first, first) - 2 * inner(second, own),
+            -inner(first, own),
+        ]
+
+    a, b, c, d = np.sum(over_bins(on_tile, R.shape), axis=0).tolist()
     share = Quartic(
-        a=2 * inner(bilinear, bilinear),
-        b=3 * inner(bilinear, linear),
-        c=inner(linear, linear)
-        - 2 * inner(bilinear, R)
-        + lam * (inner(dP, dP) + problem.replicated(inner(dQ, dQ))),
-        d=-inner(linear, R)
-        + lam * (inner(P, dP) + problem.replicated(inner(Q, dQ)))
-        + problem.mu * growth,
+        a=a,
+        b=b,
+        c=c + lam * (inner(dP, dP) + problem.replicated(inner(dQ, dQ))),
+        d=d + lam * (inner(P, dP) + problem.replicated(inner(Q, dQ))) + problem.mu * growth,
     )
     return Segment(dP, dQ, linear, bilinear, share)
 
@@ -46,8 +55,12 @@ def advance(state: State, along: Segment, step: float) -> None:
     """(32a) and (32b), with the residual. This uses up the segment; the caller moves S."""
     state.P = state.P + step * along.dP
     state.Q = state.Q + step * along.dQ
-    change = along.bilinear
-    change *= step
-    change += along.linear
-    change *= step
-    state.R -= change
+
+    def on_tile(bins: slice) -> None:
+        change = along.bilinear[:, bins]
+        change *= step
+        change += along.linear[:, bins]
+        change *= step
+        state.R[:, bins] -= change
+
+    over_bins(on_tile, state.R.shape)

@@ -1,5 +1,6 @@
 """STELA: Algorithm 2 of the 2018 paper, distributed as in its Section IV-A."""
 
+from distbsca.anomaly.arrays import add_scaled
 from distbsca.anomaly.method import AnomalyMethod, Start
 from distbsca.anomaly.options import Options
 from distbsca.anomaly.problem import Problem
@@ -24,7 +25,6 @@ class Stela(AnomalyMethod):
         step = shared_step(problem.comm, along.share)
         # S3: the update, (32).
         advance(state, along, step)
-        dS *= step
-        state.S += dS
+        add_scaled(state.S, step, dS)
         self.adapt_rank()
         return step

@@ -35,6 +35,14 @@ def inline(function: Callable[..., Any]) -> Any:
     return njit(inline="always", **_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """Mark a helper that allocates nothing, and so need not count references in a hot loop."""
+    from numba import njit
+
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(forceinline=True, **bare, **_OPTIONS)(function)
+
+
 def load(comm: Comm, *modules: str) -> None:
     """Import modules of kernels. One rank on each host goes first and fills the cache."""
     loaded = all(module in sys.modules for module in modules)

@@ -1,9 +1,10 @@
 import threading
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from distbsca.parallel import cores, simulate
-from distbsca.parallel.threads import each
+from distbsca.parallel.threads import each, without_blas_threads
 
 
 @pytest.fixture
@@ -64,3 +65,27 @@ def test_the_users_count_outranks_the_ranks_share(threads):
         assert cores.thread_count() == 7
         threads("3,2")
         assert cores.thread_count() == 3
+
+
+def test_a_nested_call_stays_on_its_thread(threads):
+    threads(3)
+
+    def nested(_):
+        return set(each(lambda _: threading.get_ident(), range(5))) == {threading.get_ident()}
+
+    assert all(each(nested, range(20)))
+
+
+def test_blas_gets_its_threads_back_when_the_last_solve_ends(threads):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    threads(2)
+    first, second = without_blas_threads(), without_blas_threads()
+    with threadpool_limits(2):
+        before = counts()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert counts() == {1}
+        assert counts() == before != {1}

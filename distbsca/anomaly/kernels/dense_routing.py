@@ -1,64 +1,71 @@
-"""Kernels for a dense D, which they take transposed: one flow in each row."""
+"""Products with a few columns of a dense D in each time bin.
+
+D comes in panels of `LANES` links, as panels × flows × `LANES`, padded with zeros. One panel
+stays in the cache while it serves all bins, where whole columns would come from memory each time.
+"""
 
 import numpy as np
 
+from distbsca.anomaly.arrays import LANES
+from distbsca.anomaly.kernels.lanes import load, new_tile, spread, store, total
 from distbsca.engine.compiled import kernel
 
 
-@kernel("void(f8[:, ::1], i8[::1], i8[::1], f8[::1], f8[:, ::1])")
+@kernel("void(f8[:, :, ::1], i8[::1], i8[::1], f8[::1], f8[:, ::1])")
 def route(
-    Dt: np.ndarray, offsets: np.ndarray, flows: np.ndarray, values: np.ndarray, out: np.ndarray
+    panels: np.ndarray, offsets: np.ndarray, flows: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add DS to `out`."""
-    for time in range(out.shape[0]):
-        load = out[time]
-        for entry in range(offsets[time], offsets[time + 1]):
-            column, value = Dt[flows[entry]], values[entry]
-            for link in range(load.size):
-                load[link] += value * column[link]
+    """Write DS into `out`."""
+    tile = new_tile(1)
+    for k in range(len(panels)):
+        panel, first = panels[k], k * LANES
+        for time in range(len(out)):
+            loads = spread(0.0)
+            for entry in range(np.uint64(offsets[time]), np.uint64(offsets[time + 1])):
+                loads = loads + spread(values[entry]) * load(panel, flows[entry])
+            store(tile, 0, loads)
+            for lane in range(min(LANES, out.shape[1] - first)):
+                out[time, first + lane] = tile[0, lane]
 
 
-@kernel("void(f8[:, ::1], b1[:, ::1], i8[::1], i8[::1], f8[::1])")
+@kernel("f8[::1](f8[:, :, ::1], i8[::1], i8[::1], f8[:, ::1])")
+def pulls(panels: np.ndarray, offsets: np.ndarray, flows: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """DᵀR at the given flows of each bin."""
+    result, tile = np.zeros(flows.size), new_tile(1)
+    for k in range(len(panels)):
+        panel, first = panels[k], k * LANES
+        store(tile, 0, spread(0.0))
+        for time in range(len(R)):
+            for lane in range(min(LANES, R.shape[1] - first)):
+                tile[0, lane] = R[time, first + lane]
+            r = load(tile, 0)
+            for entry in range(np.uint64(offsets[time]), np.uint64(offsets[time + 1])):
+                result[entry] += total(r * load(panel, flows[entry]))
+    return result
+
+
+@kernel("void(f8[:, :, ::1], b1[:, ::1], i8[::1], i8[::1], f8[::1])")
 def grams(
-    Dt: np.ndarray, counted: np.ndarray, offsets: np.ndarray, flows: np.ndarray, out: np.ndarray
+    panels: np.ndarray, counted: np.ndarray, offsets: np.ndarray, flows: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the Gram matrix of each bin's working set, one after another.
 
     Only the links marked in `counted` enter, or all if it has no rows.
     """
-    links = np.empty(Dt.shape[1], np.uint32)
+    links = np.empty(len(panels) * LANES, np.uint32)
     base = 0
     for time in range(offsets.size - 1):
-        size, n_links = offsets[time + 1] - offsets[time], 0
-        for link in range(Dt.shape[1]):
-            if counted.shape[0] == 0 or counted[time, link]:
+        chosen, n_links = flows[offsets[time] : offsets[time + 1]], 0
+        size = chosen.size
+        if size == 0:
+            continue
+        for link in range(counted.shape[1] if len(counted) else links.size):
+            if len(counted) == 0 or counted[time, link]:
                 links[n_links] = link
                 n_links += 1
-        columns = np.empty((size, n_links))
+        columns = np.zeros((size, max(1, n_links)))
         for i in range(size):
-            column = Dt[flows[offsets[time] + i]]
             for k in range(n_links):
-                columns[i, k] = column[links[k]]
-        gram = np.dot(columns, columns.T) if size and n_links else np.zeros((size, size))
-        for i in range(size):
-            for j in range(size):
-                out[base + i * size + j] = gram[i, j]
-        base += size * size
-
-
-@kernel("void(f8[:, ::1], i8[::1], i8[::1], f8[::1])")
-def pick_grams(gram: np.ndarray, offsets: np.ndarray, flows: np.ndarray, out: np.ndarray) -> None:
-    """As `grams` over all links, but picked out of DᵀD."""
-    base = 0
-    for time in range(offsets.size - 1):
-        chosen = flows[offsets[time] : offsets[time + 1]]
-        size = chosen.size
-        small = out[base : base + size * size].reshape(size, size)
-        for i in range(size):
-            row = gram[chosen[i]]
-            for j in range(i + 1):
-                small[i, j] = row[np.uint64(chosen[j])]
-        for i in range(size):
-            for j in range(i + 1, size):
-                small[i, j] = small[j, i]
+                columns[i, k] = panels[links[k] // LANES, chosen[i], links[k] % LANES]
+        np.dot(columns, columns.T, out[base : base + size * size].reshape(size, size))
         base += size * size

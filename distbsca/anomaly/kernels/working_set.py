@@ -28,10 +28,11 @@ def _kth_largest(values: np.ndarray, count: int, k: int) -> float:
 
 @kernel(
     "Tuple((i8[::1], i8[::1], f8[::1], f8[::1]))"
-    "(f8[:, ::1], f8[::1], i8[::1], i8[::1], f8[::1], f8, i8, i8)"
+    "(f8[:, ::1], f8[::1], f8[::1], i8[::1], i8[::1], f8[::1], f8, i8, i8)"
 )
 def choose(
     pulls: np.ndarray,
+    errors: np.ndarray,
     norms: np.ndarray,
     offsets: np.ndarray,
     flows: np.ndarray,
@@ -42,8 +43,8 @@ def choose(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Take each bin's nonzeros, and those zeros whose best response gains most.
 
-    `pulls` is DᵀR and `norms` holds the lengths of D's columns. A set grows by `newcomers` or
-    doubles, up to `largest`; nonzeros that would crowd it compete for their places too.
+    `pulls` is DᵀR to within each bin's error, and `norms` holds the lengths of D's columns. A set
+    grows by `newcomers` or doubles, up to `largest`; nonzeros that would crowd it compete too.
     Returns the sets' offsets and flows, with the value of S and the pull at each.
     """
     times, n_flows = pulls.shape
@@ -57,10 +58,10 @@ def choose(
         pull, support = pulls[time], offsets[time + 1] - offsets[time]
         for entry in range(offsets[time], offsets[time + 1]):
             s[flows[entry]] = values[entry]
-        count = 0
+        count, least = 0, max(0.0, mu - errors[time])
         for flow in range(n_flows):
             found[count] = flow
-            count += (abs(pull[flow]) > mu) | (s[flow] != 0)
+            count += (abs(pull[flow]) > least) | (s[flow] != 0)
         for i in range(count):
             flow = found[i]
             if s[flow] != 0 and (4 * support <= 3 * largest or norms[flow] == 0):
@@ -88,36 +89,60 @@ def choose(
     return set_offsets, set_flows[:size], set_values[:size], set_pulls[:size]
 
 
-@kernel("void(f8[::1], i8[::1], f8[::1], f8[::1], f8, i8, f8)")
+@kernel("void(f8[:, ::1], f8[::1], f8[::1], f8, i8, f8)")
+def _settle(
+    gram: np.ndarray, s: np.ndarray, pull: np.ndarray, mu: float, passes: int, enough: float
+) -> None:
+    """Coordinate descent on one set, in place, until a pass gains `enough` less than the best."""
+    best_gain = 0.0
+    for _ in range(passes):
+        gain = 0.0
+        for i in range(s.size):
+            curvature = gram[i, i]
+            target = curvature * s[i] + pull[i]
+            excess = target - min(max(target, -mu), mu)
+            new = excess / curvature if curvature > 0 else 0.0
+            move, s[i] = new - s[i], new
+            if move != 0:
+                gain += curvature * move * move
+                for j in range(s.size):
+                    pull[j] -= move * gram[i, j]
+        best_gain = max(best_gain, gain)
+        if gain <= enough * best_gain:
+            break
+
+
+@kernel("void(f8[::1], f8[:, ::1], i8[::1], i8[::1], f8[::1], f8[::1], f8, i8, f8)")
 def descend(
     grams: np.ndarray,
+    whole: np.ndarray,
     offsets: np.ndarray,
+    flows: np.ndarray,
     values: np.ndarray,
     pulls: np.ndarray,
     mu: float,
     passes: int,
     enough: float,
 ) -> None:
-    """Coordinate descent on each set, in place, until a pass gains `enough` less than the first."""
+    """Improve the values of each set, in place.
+
+    The sets' Gram matrices lie in a row in `grams`. But if `whole` has rows, it is DᵀD: they are
+    then picked out of it, and `grams`, unless it is empty, holds what the missing links take away.
+    """
     base = 0
     for time in range(offsets.size - 1):
-        s = values[offsets[time] : offsets[time + 1]]
-        pull = pulls[offsets[time] : offsets[time + 1]]
-        gram = grams[base : base + s.size * s.size].reshape(s.size, s.size)
-        base += s.size * s.size
-        first_gain = 0.0
-        for _ in range(passes):
-            gain = 0.0
-            for i in range(s.size):
-                curvature = gram[i, i]
-                target = curvature * s[i] + pull[i]
-                excess = target - min(max(target, -mu), mu)
-                new = excess / curvature if curvature > 0 else 0.0
-                move, s[i] = new - s[i], new
-                if move != 0:
-                    gain += curvature * move * move
-                    for j in range(s.size):
-                        pull[j] -= move * gram[i, j]
-            first_gain = max(first_gain, gain)
-            if gain <= enough * first_gain:
-                break
+        first, last = offsets[time], offsets[time + 1]
+        size, chosen = last - first, flows[first:last]
+        if len(whole):
+            gram = np.empty((size, size))
+            for i in range(size):
+                row = whole[chosen[i]]
+                for j in range(i + 1):
+                    gram[i, j] = gram[j, i] = row[np.uint64(chosen[j])]
+            for i in range(size if grams.size else 0):
+                for j in range(size):
+                    gram[i, j] -= grams[base + i * size + j]
+        else:
+            gram = grams[base : base + size * size].reshape(size, size)
+        _settle(gram, values[first:last], pulls[first:last], mu, passes, enough)
+        base += size * size
