@@ -7,8 +7,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
+
+from threadpoolctl import threadpool_limits
 
 from distbsca.parallel.cores import THREAD_VARIABLES, usable_cores
 
@@ -60,6 +64,13 @@ def python(*arguments, ranks=1, threads=1, env=None, statuses=(0,)):
         return Run(done.stdout, seconds, int(peak.read()) * 1024 / 1e6, done.stderr)
 
 
+@contextmanager
+def one_core():
+    """Hold this process's BLAS, and the solvers' own threads, to one."""
+    with mock.patch.dict(os.environ, dict.fromkeys(THREAD_VARIABLES, "1")), threadpool_limits(1):
+        yield
+
+
 def machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -78,3 +89,9 @@ def table(*header):
     row(*header)
     row(*["---"] * len(header))
     return row
+
+
+def show(header, rows):
+    row = table(*header)
+    for cells in rows:
+        row(*cells)
