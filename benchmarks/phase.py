@@ -139,7 +139,7 @@ def figures(folder, size, seeds):
     from matplotlib.figure import Figure
 
     rows, unknowns, nonzeros = size
-    counts = [round(share * rows) for share in (0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.15)]
+    counts = [round(share * rows) for share in (0.02, 0.04, 0.06, 0.08, 0.1, 0.12, 0.16, 0.2)]
     levels = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6]
     success, noise = (Figure(figsize=(5.5, 3.4), layout="constrained").subplots() for _ in "12")
     row = harness.table("Data", "Nonzeros", "Recovered", "By SPARTA", "Least misfit of a failure")
