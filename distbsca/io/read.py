@@ -159,6 +159,12 @@ def as_vector(table: Table, *, complex: bool = False, labels: bool = False) -> n
         and shape[1] == 1
         and len(set(names := table.keys[-1][1])) < len(names)
     ):
+        numbers = np.ravel(in_memory(table.values))
+        if (numbers != np.round(numbers)).any() or len(np.unique(numbers)) < len(numbers):
+            raise InputError(
+                f"{table.source} has a column of numbers and a column of words, and either could "
+                "be the labels. Remove one"
+            )
         return class_labels(table, names)  # names that repeat are classes, beside a row number
     if len(shape) == 2 and 1 not in shape:
         raise InputError(
