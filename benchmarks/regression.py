@@ -1,288 +1,285 @@
-"""Time LASSO and ℓ1-logistic regression beside skglm, celer and scikit-learn.
+"""Time LASSO and ℓ1-logistic regression.
 
-    python benchmarks/regression.py peers [CASE ...]   one core, and 2 ranks against their 2 threads
-    python benchmarks/regression.py pylops             against FISTA from PyLops-MPI, on 2 ranks
-    python benchmarks/regression.py capped             the 2018 paper's capped-ℓ1 problem, 2 ranks
-    python benchmarks/regression.py memory             2 GB of data on 1 rank and on 4
-    python benchmarks/regression.py first              a first run, with its compilation
+python benchmarks/regression.py [PART ...] [--case CASE] [--quick]
 
-Every solver runs at the loosest of its tolerances that meets one relative duality gap, which
-`gap` below computes from its coefficients alone. Compilation is excluded, and times are the best of
-three. The public data is credited in ../shared/data/README.md.
+peers     beside skglm, celer and scikit-learn: on one core, and on 2 ranks against their 2 threads
+scaling   a dense LASSO on 2 ranks and on 2 threads, against one core
+pylops    beside FISTA from PyLops-MPI, on 2 ranks
+kernels   the hot kernels' vector instructions, share of a fit and share of the memory limit
+first     a first run, with its compilation
+capped    only if named: the 2018 paper's capped-ℓ1 problem on 2 ranks, with 4 GB in TMPDIR
+
+All solvers meet one relative duality gap, computed from their coefficients alone. A peer's own
+tolerance is tightened until it does. Compilation is excluded. A short time is the best of three.
 """
 
 import argparse
+import cProfile
 import json
+import pstats
+import re
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import harness
 import numpy as np
-from scipy import io, sparse, special
+import regression_cases as cases
+from regression_cases import CASES, GAP, PEERS
 
 from distbsca import parallel
 from distbsca import regression as ours
 
-GAP = 1e-6
-PATIENCE = 20.0  # seconds, after which a solver is not tried at a tighter tolerance
-PATH = np.geomspace(1, 0.01, 30)
-CASES = {  # data, loss, and μ as shares of its maximum
-    "gaussian-0.1": ("gaussian", "squared", [0.1]),
-    "gaussian-0.01": ("gaussian", "squared", [0.01]),
-    "gaussian-path": ("gaussian", "squared", PATH),
-    "pcmac-0.01": ("PCMAC.mat", "squared", [0.01]),
-    "pcmac-path": ("PCMAC.mat", "squared", PATH),
-    "sparse-0.001": ("sparse", "squared", [0.001]),
-    "a9a-logistic-0.01": ("a9a", "logistic", [0.01]),
-    "a9a-logistic-0.001": ("a9a", "logistic", [0.001]),
-    "a9a-logistic-path": ("a9a", "logistic", PATH),
-    "pcmac-logistic-0.01": ("PCMAC.mat", "logistic", [0.01]),
-    "gaussian-logistic-0.1": ("gaussian", "logistic", [0.1]),
-    "colon-logistic-path": ("colon.mat", "logistic", PATH),
-}
+
+def best_of(run, seconds):
+    return min([seconds] + [run()[0] for _ in range(2 * (seconds < 0.7))])
 
 
-def dataset(name):
-    rng = np.random.default_rng(0)
-    if name == "gaussian":
-        A = rng.standard_normal((10_000, 2_000)).T
-    elif name == "sparse":  # like word counts: a few features are common, and most are rare
-        m, n, entries = 20_000, 50_000, 1_500_000
-        places = rng.integers(m, size=entries), (n * rng.random(entries) ** 3).astype(int)
-        A = sparse.csc_matrix((rng.random(entries), places), (m, n))
-    else:
-        path = harness.SHARED / "data" / "regression" / name
-        if not path.exists():
-            sys.exit(f"error: this case needs {path}")
-        if name.endswith(".mat"):
-            A, b = (io.loadmat(path)[key].astype(float) for key in "XY")
-        else:
-            from sklearn.datasets import load_svmlight_file
-
-            A, b = load_svmlight_file(path)
-        A = np.asfortranarray(A) if name == "colon.mat" else sparse.csc_matrix(A)
-        if sparse.issparse(A):
-            A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
-        return A, np.where(b.ravel() == b.max(), 1.0, -1.0)
-    x = rng.standard_normal(A.shape[1]) * (rng.random(A.shape[1]) < 0.05)
-    return A, A @ x + 0.1 * rng.standard_normal(A.shape[0])
-
-
-def problem(case):
-    name, loss, shares = CASES[case]
-    A, b = dataset(name)
-    b = b if loss == "squared" else np.sign(b)
-    return A, b, loss, np.abs(A.T @ b).max() * np.array(shares) / (1 if loss == "squared" else 2)
-
-
-def gap(A, b, loss, mu, x):
-    z = A @ x
-    u = b - z if loss == "squared" else b * special.expit(-b * z)
-    u = u / max(1, np.abs(A.T @ u).max() / mu)
-    if loss == "squared":
-        primal, dual = np.sum((z - b) ** 2) / 2, u @ b - u @ u / 2
-    else:
-        primal = np.logaddexp(0, -b * z).sum()
-        dual = np.sum(special.entr(b * u) + special.entr(1 - b * u))
-    return 1 - dual / (primal + mu * np.abs(x).sum())
-
-
-def _warm(model, name, values, A, b):
-    return [model.set_params(**{name: value}).fit(A, b).coef_.ravel().copy() for value in values]
-
-
-def with_skglm(A, b, loss, mus, tol):
-    import skglm
-
-    kind = skglm.Lasso if loss == "squared" else skglm.SparseLogisticRegression
-    model = kind(fit_intercept=False, tol=tol * mus[-1] / len(b), max_iter=500, warm_start=True)
-    return _warm(model, "alpha", mus / len(b), A, b)
-
-
-def with_celer(A, b, loss, mus, tol):
-    import celer
-
-    kind, alphas = ("lasso", mus / len(b)) if loss == "squared" else ("logreg", mus)
-    return celer.celer_path(A, b, kind, alphas=alphas, tol=tol / 10, max_iter=200, prune=1)[1].T
-
-
-def with_scikit_learn(A, b, loss, mus, tol):
-    from sklearn import linear_model
-
-    if loss == "squared":
-        options = {"tol": tol / 10, "max_iter": 100_000, "copy_X": False, "check_input": False}
-        return linear_model.lasso_path(A, b, alphas=mus / len(b), **options)[1].T
-    model = linear_model.LogisticRegression(
-        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=tol / 10, max_iter=200
-    )
-    return _warm(model, "C", 1 / mus, A, b)
-
-
-PEERS = {"skglm": with_skglm, "celer": with_celer, "scikit-learn": with_scikit_learn}
-
-
-def timed(solver, case):
-    """In a process of its own: the seconds to reach the gap, or None."""
-    warnings.simplefilter("ignore")
-    comm, (A, b, loss, mus) = parallel.world(), problem(case)
+def time_ours(case):
+    comm, (A, b, loss, mus) = parallel.world(), cases.problem(case)
     own = A[:, parallel.share(A.shape[1], comm)] if comm.size > 1 else A
 
-    def run(tol):
+    def run():
         comm.sum(0)
         started = time.perf_counter()
-        if solver in PEERS:
-            xs = PEERS[solver](A, b, loss, mus, tol)
-        else:
-            xs = [fit.x for fit in ours.path(own, b, mus, loss=loss, tol=tol, comm=comm)]
-        seconds = float(comm.max(time.perf_counter() - started))
-        return seconds, [np.concatenate(comm.allgather(x)) for x in xs]
+        fits = ours.path(own, b, mus, loss=loss, tol=GAP, comm=comm)
+        return float(comm.max(time.perf_counter() - started)), fits
 
-    run(1e-2)
-    for tol in [GAP] if solver not in PEERS else 10.0 ** -np.arange(4, 13):
-        seconds, xs = run(tol)
-        if all(gap(A, b, loss, mu, x) <= GAP for mu, x in zip(mus, xs, strict=True)):
-            return min([seconds] + [run(tol)[0] for _ in range(2 * (seconds < 5))])
-        if seconds > PATIENCE:
-            break
-    return None
+    for mu, fit in zip(mus, run()[1], strict=True):
+        x = np.concatenate(comm.allgather(fit.x))
+        if comm.rank == 0 and cases.gap(A, b, loss, mu, x) > 1.001 * GAP:
+            raise RuntimeError(f"{case}: the independent gap is not met at mu = {mu}")
+    return best_of(run, run()[0])
 
 
-def child(*arguments, **options):
-    return json.loads(harness.python(__file__, "child", *arguments, **options).output)
+def time_peer(name, case, tol, enough):
+    """The seconds, the tolerance, and whether it met the gap. Gives up beyond `enough` seconds."""
+    A, b, loss, mus = cases.problem(case)
+    given = cases.by_rows(A) if (name, loss) == ("sklearn", "logistic") else A
 
-
-def peers(cases, cores):
-    for threads in range(1, cores + 1):
-        columns = ["ours"] if threads == 1 else ["ours, 2 threads", "ours, 2 ranks"]
-        row = harness.table(f"{threads} core(s), seconds", *PEERS, *columns, "fastest peer / ours")
-        for case in cases or CASES:
-            theirs = [child("timed", name, case, threads=threads) for name in PEERS]
-            mine = [child("timed", "ours", case, threads=threads)]
-            mine += [child("timed", "ours", case, ranks=2)] if threads > 1 else []
-            best = min(filter(None, theirs), default=np.inf)
-            row(case, *(t or "not reached" for t in theirs + mine), best / (mine[-1] or np.inf))
-
-
-def fista(case):
-    """PyLops-MPI's FISTA with the rows spread over the ranks. Its step size is given for free."""
-    import pylops
-    import pylops_mpi
-    from scipy.sparse.linalg import svds
-
-    comm, (A, b, loss, (mu,)) = parallel.world(), problem(case)
-    rows = parallel.share(len(b), comm)
-    operator = pylops_mpi.MPIVStack([pylops.MatrixMult(np.ascontiguousarray(A[rows]))])
-    step = comm.once(
-        lambda: 1 / (1.001 * svds(A, 1, tol=1e-4, return_singular_vectors=False)[0] ** 2)
-    )
-    y = pylops_mpi.DistributedArray.to_dist(b)
-
-    def run(iterations, callback=None):
-        x0 = pylops_mpi.DistributedArray(A.shape[1], partition=pylops_mpi.Partition.BROADCAST)
-        x0[:] = 0
+    def run():
         started = time.perf_counter()
-        pylops_mpi.optimization.sparsity.fista(
-            operator, y, x0, niter=iterations, eps=2 * mu, alpha=step, tol=0, callback=callback
-        )
-        return time.perf_counter() - started
+        xs = PEERS[name](given, b, loss, mus, tol)
+        return time.perf_counter() - started, xs
 
-    seen = []
-
-    def watch(x):
-        seen.append(None)
-        if len(seen) % 20 == 0 and comm.once(lambda: gap(A, b, loss, mu, x.local_array) <= GAP):
-            raise StopIteration
-
-    try:
-        run(20_000, watch)
-    except StopIteration:
-        return run(len(seen))
-    return None
+    few = A[:, :20]
+    PEERS[name](few, b, loss, 0.2 * np.abs(few.T @ b).max(keepdims=True), 1e-2)  # compiles
+    while True:
+        seconds, xs = run()
+        worst = max(cases.gap(A, b, loss, mu, x) for mu, x in zip(mus, xs, strict=True))
+        if worst <= GAP:
+            return seconds if seconds > enough else best_of(run, seconds), tol, True
+        if seconds > enough or tol < 1e-12:
+            return seconds, tol, False
+        tol *= np.clip(0.7 * GAP / worst, 0.02, 0.5)
 
 
-def pylops(cases):
-    row = harness.table("2 ranks, seconds", "PyLops-MPI FISTA", "ours", "ratio")
-    for case in cases or ["gaussian-0.1", "gaussian-0.01"]:
-        theirs, mine = child("fista", case, ranks=2), child("timed", "ours", case, ranks=2)
-        row(case, theirs or "not reached", mine, (theirs or np.inf) / mine)
+def time_peers(plan):
+    """`plan` maps cases to peers and their first tolerances. Hopeless ones are cut short."""
+    warnings.simplefilter("ignore")
+    found = {}
+    for case, tolerances in plan.items():
+        found[case], best = {}, 20.0
+        for name, tol in tolerances.items():
+            found[case][name] = seconds, _, reached = time_peer(name, case, tol, best)
+            best = min(best, seconds) if reached else best
+    return found
 
 
-def write_capped(folder, samples, features):
-    """Section V-A of the 2018 paper, written in tiles. Returns its μ."""
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal(features) * (rng.random(features) < 0.1)
-    A = np.lib.format.open_memmap(folder / "A.npy", "w+", float, (samples, features))
-    b, slopes = 0.01 * rng.standard_normal(samples), np.zeros(features)
-    for top in range(0, samples, 200):
-        tile = rng.standard_normal((min(200, samples - top), features))
-        tile /= np.linalg.norm(tile, axis=1, keepdims=True)
-        A[top : top + 200] = tile
-        b[top : top + 200] += tile @ x
-        slopes += b[top : top + 200] @ tile
-    np.save(folder / "b.npy", b)
-    return 0.1 * np.abs(slopes).max()
+def time_pylops(case):
+    A, b, _, (mu,) = cases.problem(case)
+    return cases.with_pylops(parallel.world(), A, b, mu)
 
 
-def footprints(shape, runs):
-    """Run the command on the capped-ℓ1 data, and compare each rank's peak memory with A's size."""
-    size = 8 * shape[0] * shape[1] / 1e6
-    row = harness.table(
-        f"A of {size:.0f} MB", "ranks", "status", "objective", "iterations", "seconds",
-        "largest rank, MB", "ranks × that / A",
-    )  # fmt: skip
+def measure_kernels(case):
+    """For each pass over A with 5% of the fit or more: its share, its bytes/s and BLAS's."""
+    from distbsca.regression.design import Design
+    from distbsca.regression.models import ColumnModel
+
+    A, b, loss, mus = cases.problem(case)
+    ours.path(A, b, mus, loss=loss)
+    advance, read, profile = ColumnModel.advance, [], cProfile.Profile()
+
+    def counted(model):
+        read.append(model._columns.entries)
+        return advance(model)
+
+    ColumnModel.advance = counted
+    (fit,) = profile.runcall(ours.path, A, b, mus, loss=loss)
+    ColumnModel.advance = advance
+    stats, design = pstats.Stats(profile), Design(A, False)
+    entry = 12 if design.is_sparse else 8
+    whole = design.select(np.arange(A.shape[1])).entries
+    block = np.ones((10_000, 2_000))
+    limit = block.nbytes / min(timeit.repeat(lambda: block @ block[0], number=1, repeat=7))
+    covered = dict.fromkeys(("entries", "dense_entries"), sum(read))
+    covered |= {"dots": (fit.iterations + 1) * whole, "moments": whole + max(read, default=0)}
+    found = {}
+    for (file, _, name), (_, _, seconds, *_) in stats.stats.items():
+        if (
+            Path(file).parent.name == "kernels"
+            and name in covered
+            and seconds > stats.total_tt / 20
+        ):
+            rate = entry * covered[name] / seconds
+            found[f"{Path(file).stem}.{name}"] = seconds / stats.total_tt, rate, limit
+    return found
+
+
+def vector_instructions(kernel):
+    """The packed multiplications in the kernel's machine code, for x86 and ARM."""
+    from importlib import import_module
+
+    from numba import njit
+
+    module, name = kernel.split(".")
+    cached = getattr(import_module(f"distbsca.regression.kernels.{module}"), name)
+    options = {key: value for key, value in cached.targetoptions.items() if key != "nopython"}
+    fresh = njit(cached.signatures, **options)(cached.py_func)
+    (code,) = fresh.inspect_asm().values()  # code from the cache cannot be inspected
+    return len(re.findall(r"\bv?(?:mul|fn?madd\d+)pd\b|\bfm(?:la|ul)\S*\s+v\d+", code))
+
+
+def child(function, items, **launch):
+    """`function` of each item, in a process of its own."""
+    done = harness.python(__file__, "child", function.__name__, json.dumps(items), **launch)
+    return json.loads(done.output)
+
+
+def peers(chosen, quick):
+    chosen = chosen or [c for c in CASES if c.startswith("small") == quick and c != "large-0.1"]
+    chosen = [case for case in chosen if cases.available(case)]
+    names = [name for name in PEERS if find_spec(name) and not (quick and name == "skglm")]
+    (one,) = child(time_peers, [{case: dict.fromkeys(names, 3e-4) for case in chosen}])
+
+    def fastest(found):
+        return min((seconds for seconds, _, reached in found.values() if reached), default=np.nan)
+
+    close = {  # two threads cannot make up for more than a factor of 2
+        case: {n: v[1] for n, v in found.items() if v[2] and v[0] <= 2 * fastest(found)}
+        for case, found in one.items()
+    }
+    (two,) = child(time_peers, [close], threads=2)
+    mine = zip(child(time_ours, chosen), child(time_ours, chosen, ranks=2), strict=True)
+    for case, (alone, ranks) in zip(chosen, mine, strict=True):
+        theirs = min(fastest(two[case]), fastest(one[case]))
+        yield {
+            "Case": case,
+            **{f"{n}, s": v[0] if v[2] else f"over {v[0]:.2g}" for n, v in one[case].items()},
+            "Ours, s": alone,
+            "Ratio, 1 core": fastest(one[case]) / alone,
+            "Fastest peer with 2 threads, s": theirs,
+            "Ours on 2 ranks, s": ranks,
+            "Ratio, 2 cores": theirs / ranks,
+        }
+
+
+def scaling(chosen, quick):
+    chosen = chosen or (["small-0.1"] if quick else ["gaussian-0.1", "gaussian-0.01", "large-0.1"])
+    times = [child(time_ours, chosen, **launch) for launch in ({}, {"ranks": 2}, {"threads": 2})]
+    for case, alone, ranks, threads in zip(chosen, *times, strict=True):
+        yield {
+            "Case": case,
+            "1 core, s": alone,
+            "Speed-up, 2 ranks": alone / ranks,
+            "Speed-up, 2 threads": alone / threads,
+        }
+
+
+def pylops(chosen, quick):
+    chosen = chosen or (["small-0.1"] if quick else ["gaussian-0.1", "gaussian-0.01"])
+    chosen = [case for case in chosen if CASES[case][1] == "squared" and len(CASES[case][2]) == 1]
+    if not find_spec("pylops_mpi"):
+        return
+    times = [child(solver, chosen, ranks=2) for solver in (time_pylops, time_ours)]
+    for case, theirs, mine in zip(chosen, *times, strict=True):
+        yield {
+            "Case, on 2 ranks": case,
+            "PyLops-MPI FISTA, s": theirs or "not reached",
+            "Ours, s": mine,
+            "Ratio": (theirs or np.nan) / mine,
+        }
+
+
+def kernels(chosen, quick):
+    chosen = chosen or (["small-0.1"] if quick else ["gaussian-0.01", "sparse-0.001"])
+    chosen = [case for case in chosen if len(CASES[case][2]) == 1]
+    for case, found in zip(chosen, child(measure_kernels, chosen), strict=True):
+        for name, (share, rate, limit) in found.items():
+            yield {
+                "Case": case,
+                "Kernel": name,
+                "Vector multiplications in its code": vector_instructions(name),
+                "Share of the fit": f"{share:.0%}",
+                "GB/s of A": rate / 1e9,
+                "Of BLAS's rate from memory": f"{rate / limit:.0%}",
+            }
+
+
+def first(chosen, quick):
+    with tempfile.TemporaryDirectory() as cache:
+        env = {} if quick else {"NUMBA_CACHE_DIR": cache}
+        for name in ["first, with compilation"] * (not quick) + ["later"]:
+            done = harness.python("-m", "distbsca.regression", "--quiet", env=env)
+            yield {"Run of the built-in example": name, "Seconds": done.seconds}
+
+
+def capped(chosen, quick):
+    shape = (200, 1_000) if quick else (10_000, 50_000)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        mu = write_capped(folder, *shape)
-        for ranks, flags in runs:
-            line = [folder / "A.npy", folder / "b.npy", "--mu", mu, *flags.split(), "--quiet"]
+        line = [folder / "A.npy", folder / "b.npy", "--mu", cases.write_capped(folder, *shape)]
+        line += ["--penalty", "capped-l1", "--theta", 1, "--max-iter", 100, "--quiet"]
+        for method in ("inexact", "stela"):
             done = harness.python(
-                "-m", "distbsca.regression", *line, "--out", folder / "out",
-                ranks=ranks, statuses=(0, 3),
+                "-m", "distbsca.regression", *line, "--method", method, "--out", folder / method,
+                ranks=2, statuses=(0, 3),
             )  # fmt: skip
-            fit = ours.load(folder / "out")
-            row(
-                flags, ranks, fit.status, f"{fit.objective:.6f}", fit.iterations, fit.seconds,
-                round(done.megabytes), ranks * done.megabytes / size,
-            )  # fmt: skip
+            fit = ours.load(folder / method)
+            yield {
+                "Capped ℓ1, {} × {}, 2 ranks".format(*shape): method,
+                "Status": str(fit.status),
+                "Objective": f"{fit.objective:.6f}",
+                "Iterations": fit.iterations,
+                "Seconds": fit.seconds,
+                "Twice the larger peak, over A": 2e6 * done.megabytes / (8 * np.prod(shape)),
+            }
 
 
-def first():
-    with tempfile.TemporaryDirectory() as cache:
-        row = harness.table("run", "seconds")
-        for name in ("first, with compilation", "second"):
-            env = {"NUMBA_CACHE_DIR": cache}
-            row(name, harness.python("-m", "distbsca.regression", "--quiet", env=env).seconds)
+PARTS = {part.__name__: part for part in (peers, scaling, pylops, kernels, first, capped)}
+USUAL = tuple(PARTS)[:-1]
+
+
+def rows(parts=USUAL, quick=False, chosen=None):
+    """For each part its table: a list of rows, each a mapping from headings to cells."""
+    return {part: list(PARTS[part](chosen, quick)) for part in parts}
 
 
 def main():
     if sys.argv[1:2] == ["child"]:
-        found = {"timed": timed, "fista": fista}[sys.argv[2]](*sys.argv[3:])
+        found = [*map(globals()[sys.argv[2]], json.loads(sys.argv[3]))]
         if parallel.world().rank == 0:
             print(json.dumps(found))
         return
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", choices=["peers", "pylops", "capped", "memory", "first"])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--cores", type=int, choices=[1, 2], default=2)
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--case", action="append", choices=CASES, help="may be repeated")
+    parser.add_argument("--quick", action="store_true", help="tiny problems, as a check")
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
-        parser.error(f"there is no case {min(unknown)}")
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)}")
     print(harness.machine())
-    capped = "--penalty capped-l1 --theta 1"
-    {
-        "peers": lambda: peers(arguments.cases, arguments.cores),
-        "pylops": lambda: pylops(arguments.cases),
-        "capped": lambda: footprints(
-            (10_000, 50_000), [(2, capped), (2, f"{capped} --method stela --max-iter 100")]
-        ),
-        "memory": lambda: footprints((5_000, 50_000), [(1, "--penalty l1"), (4, "--penalty l1")]),
-        "first": first,
-    }[arguments.part]()
+    for part in arguments.parts or USUAL:
+        table = rows([part], arguments.quick, arguments.case)[part]
+        show = harness.table(*table[0]) if table else None
+        for row in table:
+            show(*row.values())
 
 
 if __name__ == "__main__":

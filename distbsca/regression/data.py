@@ -153,11 +153,14 @@ def _target(b: Any, samples: int, loss: str) -> tuple[np.ndarray, list[Any] | No
             check_magnitude("the target", float(np.abs(numbers).max()))
             return numbers, None
         labels = numbers if labels.dtype.kind == "O" else labels
-    classes = np.unique(labels).tolist()
+    classes, counts = (part.tolist() for part in np.unique(labels, return_counts=True))
     if len(classes) != 2:
-        found = (
-            f"only one class, {classes[0]!r}" if len(classes) == 1 else f"{len(classes)} classes"
-        )
+        found = f"only one class, {classes[0]!r}"
+        if len(classes) > 2:
+            shown = ", ".join(
+                f"{n} of {k!r:.40}" for n, k in zip(counts[:5], classes, strict=False)
+            )
+            found = f"{len(classes)} classes ({shown}{', ...' * (len(classes) > 5)})"
         raise InputError(f"the target has {found}, and the {loss} loss needs exactly two classes")
     return np.where(labels == classes[1], 1.0, -1.0), classes
 
@@ -179,10 +182,16 @@ def group_numbers(groups: Any, features: int, penalty: str) -> np.ndarray | None
     except (TypeError, ValueError):
         raise InputError("groups must be a size, or one label for each feature") from None
     if labels.shape != (features,):
-        raise InputError(f"there are {features} features, but groups has shape {labels.shape}")
+        header = labels.shape == (features + 1,) and labels.dtype.kind in "UT"
+        hint = f". If {str(labels[0])!r} is a heading, remove it" if header else ""
+        raise InputError(f"there are {features} features, but {_count(labels)} group labels{hint}")
     if labels.dtype.kind == "f":
         finite("groups", labels)
     return numbers
+
+
+def _count(array: np.ndarray) -> str:
+    return " × ".join(map(str, array.shape)) or "1"
 
 
 def _weights(weights: Any, groups: np.ndarray | None, features: int) -> np.ndarray | None:
@@ -191,5 +200,5 @@ def _weights(weights: Any, groups: np.ndarray | None, features: int) -> np.ndarr
     checked = finite("the penalty weights", weights, least=0)
     count, what = (features, "features") if groups is None else (groups.max() + 1, "groups")
     if checked.shape != (count,):
-        raise InputError(f"there are {count} {what}, but the penalty weights have {checked.shape}")
+        raise InputError(f"there are {count} {what}, but {_count(checked)} penalty weights")
     return checked

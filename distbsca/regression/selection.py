@@ -71,6 +71,8 @@ class CrossValidation:
         self.scores: list[float] = []
         self.short = 0
         """The fits that did not meet their tolerance."""
+        self.leader: tuple[np.ndarray, float] | None = None
+        """One fold's solution at the best μ so far."""
         self.methods, self.tests = [], []
         for fold in range(options.folds):
             train = weights * (folds != fold)
@@ -85,6 +87,9 @@ class CrossValidation:
             self.short += not method.converge(max(self.options.tol, _TOL), _ITERATIONS)
             score += test.value(method.z)
         self.scores.append(float(self.problem.comm.max(score)))
+        if self.best() == len(self.scores) - 1:
+            x, intercept = self.methods[0].solution()
+            self.leader = x.copy(), intercept
 
     def measure(self) -> tuple[float, Mapping[str, float]]:
         return self.scores[-1] if self.scores else 0.0, {}

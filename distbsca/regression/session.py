@@ -95,7 +95,7 @@ class Session:
     def select(self, checkpoint: Checkpoint | None) -> tuple[float, dict[str, Any]]:
         """The μ with the least held-out loss, and the figures behind it."""
         search = CrossValidation(self.problem, self.options, self.penalty)
-        driver.run(
+        result = driver.run(
             search,
             self.comm,
             tol=0.5,
@@ -106,6 +106,8 @@ class Session:
             checkpoints=self._checkpoints(checkpoint, "selection", folds=self.options.folds),
             eager=True,
         )
+        if not result.converged and search.leader:  # Ctrl-C, which will end the fit at once too
+            self._inexact.place(*search.leader)
         return float(search.mus[search.best()]), search.report()
 
     def fit(

@@ -1,5 +1,6 @@
 import csv
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from distbsca import regression
 from distbsca.engine.loading import read_samples
 from distbsca.parallel import Comm
 from distbsca.regression.__main__ import main
+from distbsca.regression.selection import CrossValidation
 
 A, B = dataset()
 
@@ -118,3 +120,24 @@ def test_public_data_agrees_with_scikit_learn(files, data, target, loss):
         value = np.sum(np.maximum(1 - b * (X @ x), 0) ** 2)
     assert main([*paths, "--loss", loss, "--mu", repr(mu), "--out", "out"]) == 0
     assert regression.load("out").objective == pytest.approx(value + mu * np.abs(x).sum(), rel=1e-6)
+
+
+def test_remarks_beside_the_groups_are_not_taken_for_them(files, capsys):
+    (files / "groups.csv").write_text("group,remark\n" + "1,checked\n2,checked\n" * 12)
+    assert run("A.npy b.npy --mu 4 --penalty group --groups groups.csv") == 2
+    assert "either could be the labels" in capsys.readouterr().err
+
+
+def test_ctrl_c_in_the_cross_validation_writes_the_best_fit_so_far(files, monkeypatch):
+    sweep = CrossValidation.sweep
+
+    def interrupted(search):
+        sweep(search)
+        if len(search.scores) == 8:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(CrossValidation, "sweep", interrupted)
+    assert run("A.npy b.npy --out out") == 3
+    fit = regression.load("out")
+    assert len(fit.cross_validation["mu"]) == 8
+    assert np.sum((A @ fit.x - B) ** 2) < 0.5 * np.sum(B**2)
