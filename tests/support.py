@@ -1,6 +1,7 @@
 """Starting real processes, and finding the optional data sets."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,10 +41,15 @@ def python(*arguments, ranks=None, env=None, timeout=180, **options):
     )
 
 
+def error_lines(done):
+    """Standard error, without the note that Open MPI's mpirun adds between two rules."""
+    return re.sub(r"^-{70,}\n.*?^-{70,}\n", "", done.stderr, flags=re.M | re.S).splitlines()
+
+
 def assert_refused(done, *words):
     """One line on standard error that names the cause, and exit status 2."""
     assert done.returncode == 2, done.stderr
-    (line,) = done.stderr.splitlines()
+    (line,) = error_lines(done)
     assert line.startswith("error: ")
     for word in words:
         assert str(word) in line

@@ -39,15 +39,17 @@ def test_a_solve_shares_cores_unless_the_user_chose_threads(chosen):
     program = """
 import os, numpy, threadpoolctl
 from distbsca import anomaly, parallel
+from distbsca.parallel import threads
 def look(record):
-    os.write(1, b"%d " % max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+    pools = (pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+    os.write(1, b"%d " % max(threads.available(), *pools))
 anomaly.solve(numpy.eye(3), lam=1, mu=1, max_iter=0, callback=look, comm=parallel.world())
 """
     usable = len(cores.usable_cores())
     env = dict.fromkeys(cores.THREAD_VARIABLES, "") | {"OPENBLAS_NUM_THREADS": chosen}
     done = python("-c", program, ranks=2, env=env)
     threads = {int(word) for word in done.stdout.split()}
-    assert threads == {min(2, usable)} if chosen else 1 <= max(threads) <= max(1, usable // 2)
+    assert threads == {2} if chosen else 1 <= max(threads) <= max(1, usable // 2)
 
 
 def test_one_process_needs_no_mpi_library():
