@@ -27,7 +27,8 @@ SMALL = "small factorisations and scalars"
 CERTIFICATE = "certificate"
 
 _FACTORING = 8  # LAPACK's factorisations reach about this fraction of a product's speed
-_REFIT_SHARE = 0.1  # stela and bsca refit in every tenth sweep
+_CHOLESKY = 2  # and Cholesky's this one
+_REFIT_SHARE = 0.1  # the published methods refit in every tenth sweep
 _CG_STEPS = 4
 _TILE_WORDS = 1 << 21
 
@@ -195,16 +196,14 @@ class _Tally:
 def _inexact(tally: _Tally) -> None:
     size, r = tally.size, tally.size.rank
     tally.add(SMALL, allreduce(r * r, tally.p) + broadcast(r * r, tally.p))
-    tally.add(REPLICATED, Cost(flops=4 * r * r * size.times))
-    tally.passes(10 * (tally.exchange == "none"))  # a dense S is extrapolated entry by entry
-    tally.route(sparse=True)
-    tally.line_search()
+    tally.add(REPLICATED, Cost(flops=6 * r * r * size.times, touches=12 * r * size.times))
+    tally.scalars(1)
+    tally.passes(2, r)
+    if tally.exchange == "reduce":  # the residual at the extrapolated S
+        tally.route(sparse=True)
     tally.lassos()
     tally.route(sparse=True)
     tally.passes(1)
-    if size.missing:
-        tally.passes(6, 2 * r)
-        tally.move_factors()
     tally.refit()
 
 
@@ -222,11 +221,28 @@ def _bsca(tally: _Tally) -> None:
     tally.scalars(tally.turns)
 
 
+def _bcd(tally: _Tally) -> None:
+    tally.move_factors()
+    tally.move_S()
+    tally.passes(4, 2 * tally.size.rank)
+
+
+def _admm(tally: _Tally) -> None:
+    _bcd(tally)
+    if tally.exchange != "none":  # the product with (DDᵀ + cI)⁻¹
+        tally.add(OWN, Cost(flops=2 * tally.size.links**2 * tally.own_times))
+    tally.route(sparse=False)
+    tally.passes(2, tally.size.rank)
+
+
+_METHODS = {"inexact": _inexact, "stela": _stela, "bsca": _bsca, "bcd": _bcd, "admm": _admm}
+
+
 def sweep(size: Size, method: str, exchange: str, ranks: int) -> dict[str, Cost]:
     """The mean cost of one iteration, without the certificate."""
     turns = min(size.blocks, size.times) if method == "bsca" and exchange != "none" else 0
     tally = _Tally(size, exchange, ranks, turns)
-    {"inexact": _inexact, "bsca": _bsca}.get(method, _stela)(tally)
+    _METHODS[method](tally)
     tally.measure(sparse=method == "inexact" and exchange != "none")
     if method != "inexact":
         now_and_then = _Tally(size, exchange, ranks, turns)
@@ -238,7 +254,7 @@ def sweep(size: Size, method: str, exchange: str, ranks: int) -> dict[str, Cost]
 
 
 def certificate(size: Size, exchange: str, ranks: int) -> dict[str, Cost]:
-    """One duality gap: the peaks of DᵀR, then all eigenvalues of the smaller Gram matrix."""
+    """One duality gap: the peaks of DᵀR, then a Cholesky factor of the smaller Gram matrix."""
     tally, side = _Tally(size, exchange, ranks), min(size.links, size.times)
     tally.correlate()
     tally.passes(5, side / 2)
@@ -246,7 +262,9 @@ def certificate(size: Size, exchange: str, ranks: int) -> dict[str, Cost]:
     tally.add(CERTIFICATE, allreduce(size.times, ranks) + allreduce(side**2, ranks))
     if size.links < size.times:
         tally.transpose()
-    tally.add(CERTIFICATE, Cost(flops=_FACTORING * side**3 / 2, touches=2 * side**2))
+        tally.add(CERTIFICATE, gather(tally.own_links * size.rank, ranks))
+    krylov = 10 * size.rank * side**2
+    tally.add(CERTIFICATE, Cost(flops=_CHOLESKY * side**3 / 3 + krylov, touches=5 * side**2))
     return tally.terms
 
 

@@ -1,0 +1,141 @@
+"""The anomaly solver's cost model: checked against counted bytes and timed sweeps, then projected.
+
+python benchmarks/scaling.py [bytes] [seconds] [projection] [--quick]
+
+The projection is modelled, for the rates of `distbsca.parallel.cost.Machine`.
+"""
+
+import argparse
+import json
+import sys
+import time
+from dataclasses import asdict, replace
+from itertools import product
+
+import numpy as np
+import workload
+from harness import machine, python, table
+from threadpoolctl import threadpool_limits
+
+from distbsca import parallel
+from distbsca.anomaly import cost
+from distbsca.parallel.cost import Machine, total
+from distbsca.parallel.probe import measure_link
+
+KINDS = list(product(("inexact", "stela", "bsca"), ("transpose", "reduce", "none")))
+KINDS += product(("bcd", "admm"), ("transpose", "none"))
+RANKS = (1, 4, 16, 64, 256, 1024)
+SWEEPS_PER_CERTIFICATE = 10
+BACKBONE = cost.Size(4096, 65_536, 105_120, 4 * 65_536, rank=20, nonzeros=0.001 * 65_536 * 105_120)
+
+
+def problem(shape, method, exchange):
+    Y, D, weights = workload.generate(*shape, routed=exchange != "none")
+    return Y, D, weights | {"method": method, "exchange": "auto" if D is None else exchange}
+
+
+def check_bytes(quick):
+    counts = (3,) if quick else (2, 3, 8)
+    row = table("Method", "Exchange", *(f"Counted / modelled bytes, {p} ranks" for p in counts))
+    for method, exchange in KINDS:
+        Y, D, options = problem((96, 300, 1000), method, exchange)
+        ratios = []
+        for ranks in counts:
+            size, sent = workload.counted_bytes(Y, D, ranks, **options)
+            ratios.append(
+                sent / 8 / total(cost.sweep(size, method, exchange, ranks).values()).traffic
+            )
+        row(method, exchange, *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def rate(work, count):
+    seconds = []
+    for _ in range(9):
+        started = time.process_time()
+        work()
+        seconds.append(time.process_time() - started)
+    return count / np.median(seconds)
+
+
+def timed_sweeps(shape):
+    """One rank's part of `check_seconds`. The rates come from loops that are not the solver's."""
+    comm, (links, _, times) = parallel.world(), shape
+    Y, thin = np.ones((links // comm.size, times), order="F"), np.ones((times, 16))
+    flops = rate(lambda: Y @ thin, 2 * 16 * Y.size)
+    rates = Machine(flops=flops, touches=rate(lambda: Y + Y, Y.size))
+    if comm.size > 1:
+        rates = replace(rates, **measure_link(comm, 1)._asdict())
+    ratios = []
+    for method, exchange in KINDS:
+        Y, D, options = problem(shape, method, exchange)
+        size, seconds = workload.watch_sweeps(comm, Y, D, time.process_time, **options)
+        modelled = total(cost.sweep(size, method, exchange, comm.size).values()).seconds(rates)
+        ratios.append((1e3 * seconds, seconds / modelled))
+    if comm.rank == 0:
+        print(json.dumps([asdict(rates), ratios]))
+
+
+def check_seconds(quick):
+    shape = (50, 100, 400) if quick else (400, 1000, 4000)
+    runs = [json.loads(python(__file__, "--rank", *shape, ranks=p).output) for p in (1, 2)]
+    print("\nRates on 2 ranks:", ", ".join(f"{k} {v:.2g}" for k, v in runs[1][0].items()))
+    row = table(
+        "Method", "Exchange", "1 rank, CPU ms", "/ modelled", "2 ranks, CPU ms", "/ modelled"
+    )
+    for kind, one, two in zip(KINDS, runs[0][1], runs[1][1], strict=True):
+        row(*kind, *(text for ms, ratio in (one, two) for text in (f"{ms:.0f}", f"{ratio:.2f}")))
+
+
+def seconds_by_term(size, exchange, ranks):
+    """Of a sweep of the default method, with its share of a certificate."""
+    terms = cost.sweep(size, "inexact", exchange, ranks)
+    seconds = {term: part.seconds(Machine()) for term, part in terms.items()}
+    for term, part in cost.certificate(size, exchange, ranks).items():
+        seconds[term] = seconds.get(term, 0) + part.seconds(Machine()) / SWEEPS_PER_CERTIFICATE
+    return seconds
+
+
+def project(title, size_at, exchange, weak=False):
+    print(f"\n{title} (modelled)")
+    row = table("Ranks", "Seconds a sweep", "Efficiency", "Largest overhead", "Next")
+    alone = sum(seconds_by_term(size_at(1), exchange, 1).values())
+    for ranks in RANKS:
+        terms = seconds_by_term(size_at(ranks), exchange, ranks)
+        seconds = sum(terms.values())
+        worst = sorted(terms.keys() - {cost.OWN}, key=terms.get, reverse=True)[:2]
+        shares = (f"{term} {terms[term] / seconds:.0%}" for term in worst)
+        row(ranks, seconds, f"{alone / seconds / (1 if weak else ranks):.0%}", *shares)
+
+
+def projection(quick):
+    def longer(ranks):
+        return replace(BACKBONE, times=2016 * ranks, nonzeros=0.001 * BACKBONE.flows * 2016 * ranks)
+
+    def taller(ranks):
+        return cost.Size(20_000 * ranks, 20_000 * ranks, 2000, rank=20)
+
+    project("Strong: 4,096 links, 65,536 flows, a year of bins", lambda _: BACKBONE, "transpose")
+    project("Strong: robust PCA of 2,000,000 × 2,000", lambda _: taller(100), "none")
+    project("Weak: the same network, a week of bins for each rank", longer, "transpose", weak=True)
+    project("Weak: robust PCA, 20,000 × 2,000 for each rank", taller, "none", weak=True)
+
+
+def main():
+    parts = {"bytes": check_bytes, "seconds": check_seconds, "projection": projection}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--rank", nargs=3, type=int, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.rank:
+        return timed_sweeps(options.rank)
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"there is no part {unknown.pop()}")
+    print(machine())
+    with threadpool_limits(1):
+        for name in options.parts or parts:
+            parts[name](options.quick)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
