@@ -1,8 +1,8 @@
-"""The cost model against the bytes that sweeps hand to the transport, and its choice of exchange."""
+"""The cost model against the bytes that sweeps send, and its choice of exchange."""
 
 import pytest
-from benchmarks import workload
 
+from benchmarks import workload
 from distbsca.anomaly import cost
 from distbsca.anomaly.options import BASELINES, METHODS
 from distbsca.parallel.cost import total
