@@ -157,6 +157,9 @@ def save(comm: Comm, folder: Path | None, write: Callable[[Path], None]) -> None
                 with publish(folder) as staging:
                     write(staging)
         except OSError as error:
-            failure = f"cannot write the results to {folder}: {error.strerror or error}"
+            cause = error.strerror or error
+            if str(error).endswith(" written"):  # NumPy drops the cause of a short write
+                cause = f"the disk is full, or a quota is used up ({error})"
+            failure = f"cannot write the results to {folder}: {cause}"
     if failure := comm.once(lambda: failure):
         raise OutputError(f"{failure}. What the folder held before is unchanged")

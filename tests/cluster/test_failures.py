@@ -67,7 +67,7 @@ def test_a_full_disk_is_named_and_costs_nothing_that_was_written(problem, tmp_pa
         assert done.returncode == (1 if room else 2)
         (line,) = error_lines(done)
         assert line.startswith("error: cannot write")
-        assert os.strerror(errno.ENOSPC) in line
+        assert os.strerror(errno.ENOSPC) in line or "the disk is full" in line
         assert contents() == before
         (disk / "filler").unlink()
         assert solve("--out=/run/disk/kept").returncode == 0
