@@ -1,0 +1,1 @@
+"""The experiments of benchmarks/papers.py, one module for each paper."""
