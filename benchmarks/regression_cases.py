@@ -15,7 +15,12 @@ from distbsca import parallel
 GAP = 1e-6
 PATH = np.geomspace(1, 0.01, 20)
 PUBLIC = harness.SHARED / "data" / "regression"
-GAUSSIAN = {"small": (200, 1_000), "gaussian": (2_000, 10_000), "large": (5_000, 20_000)}
+GAUSSIAN = {
+    "small": (200, 1_000),
+    "gaussian": (2_000, 10_000),
+    "large": (5_000, 20_000),
+    "tall": (20_000, 300),
+}
 CASES = {  # data, loss, and μ as shares of its maximum
     "gaussian-0.1": ("gaussian", "squared", [0.1]),
     "gaussian-0.01": ("gaussian", "squared", [0.01]),
@@ -29,6 +34,9 @@ CASES = {  # data, loss, and μ as shares of its maximum
     "pcmac-logistic-0.01": ("PCMAC.mat", "logistic", [0.01]),
     "gaussian-logistic-0.1": ("gaussian", "logistic", [0.1]),
     "colon-logistic-path": ("colon.mat", "logistic", PATH),
+    "tall-0.01": ("tall", "squared", [0.01]),
+    "tall-path": ("tall", "squared", PATH),
+    "heart-logistic-0.01": ("heart_scale", "logistic", [0.01]),
     "large-0.1": ("large", "squared", [0.1]),
     "small-0.1": ("small", "squared", [0.1]),
     "small-logistic-path": ("small", "logistic", PATH[::4]),

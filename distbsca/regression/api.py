@@ -113,7 +113,7 @@ def path(A: Any, b: Any, mus: int | Sequence[float] = 30, **options: Any) -> lis
             elif (values := finite("mus", mus, least=0)).ndim != 1 or not values.size:
                 raise InputError("mus must be a count, or a sequence of one or more numbers")
         comm.require_same({"mus": values.tolist()})
-        session = _session(comm, defaults | options | {"A": A, "b": b})
+        session = _session(comm, defaults | options | {"A": A, "b": b}, len(values))
         for mu in values * (session.largest_mu() if isinstance(mus, Integral) else 1.0):
             fits.append(session.fit(float(mu), options.get("callback")))
             if fits[-1].status is Status.STOPPED:
@@ -121,7 +121,7 @@ def path(A: Any, b: Any, mus: int | Sequence[float] = 30, **options: Any) -> lis
     return fits
 
 
-def _session(comm: Comm, given: dict[str, Any]) -> "Session":
+def _session(comm: Comm, given: dict[str, Any], fits: int = 1) -> "Session":
     started = time.perf_counter()
     with comm.together():
         options = Options(**{field.name: given[field.name] for field in fields(Options)})
@@ -134,7 +134,7 @@ def _session(comm: Comm, given: dict[str, Any]) -> "Session":
     compiled.load(comm, *kernels.MODULES, "distbsca.regression.session")
     from distbsca.regression.session import Session
 
-    session = Session(comm, data, options, started + time.perf_counter() - paused)
+    session = Session(comm, data, options, started + time.perf_counter() - paused, fits)
     if given["start"] is not None:
         session.begin_at(given["start"])
     return session

@@ -22,6 +22,8 @@ def unpenalised(penalty: Norms, width: int) -> np.ndarray:
 
 def dual_norm(penalty: Norms, g: np.ndarray) -> float:
     """The least s that makes g/s a subgradient of the norms at zero, in the entries they reach."""
+    if penalty.labels is None and isinstance(penalty.l1, float):
+        return float(np.abs(g).max(initial=0) / penalty.l1) if penalty.l1 else 0.0
     size, l1 = np.abs(g), np.broadcast_to(penalty.l1, g.shape)
     alone = l1 > 0
     if penalty.labels is None:
@@ -80,8 +82,10 @@ class Judge:
 
     def _bound(self, u: np.ndarray, g: np.ndarray, slopes: Slopes) -> float:
         problem, penalty, comm = self.problem, self.penalty, self.problem.comm
-        leak = np.abs(g[self.free]) / np.sqrt(problem.design.energy[self.free])
-        outside = leak.max(initial=0) > 1e-9 * norm(u)  # then u is no dual point
+        outside = False
+        if self._gram:
+            leak = np.abs(g[self.free]) / np.sqrt(problem.design.energy[self.free])
+            outside = leak.max(initial=0) > 1e-9 * norm(u)  # then u is no dual point
         shrink, outside = comm.max([max(1.0, dual_norm(penalty, g)), outside])
         if outside:
             return 0.0

@@ -20,7 +20,7 @@ NOT_DENSE = np.empty((0, 0))
 NOT_SPARSE = np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0)
 
 
-def compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sparse_arrays(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pointers, indices and values of a CSC or CSR matrix, as the kernels take them."""
     indices = np.ascontiguousarray(matrix.indices, np.int32).view(np.uint32)
     return np.ascontiguousarray(matrix.indptr, np.int64), indices, np.ascontiguousarray(matrix.data)
@@ -80,6 +80,13 @@ class Columns:
         return Columns(self.design, self.index[chosen], self.arrays, self.at[chosen])
 
 
+class _RowMajor(Columns):
+    """All columns of an array that the kernels cannot read."""
+
+    def dots(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray(u @ self.design.A)
+
+
 class Design:
     """`A` is a float64 array or a canonical CSC matrix: all samples × this rank's features."""
 
@@ -89,14 +96,17 @@ class Design:
         self.samples, self.width = A.shape
         self._copies: np.ndarray | None = None
         if self.is_sparse:
-            self._arrays = (NOT_DENSE, *compressed(A))
+            self._arrays = (NOT_DENSE, *sparse_arrays(A))
         elif A.flags.f_contiguous:
             self._arrays = (A.T, *NOT_SPARSE)
         else:  # only the rows that are written to take up memory
             self._copies = np.empty((self.width, self.samples))
             self._arrays = (self._copies, *NOT_SPARSE)
             self._slot, self._held = np.full(self.width, -1), np.empty(0, np.int64)
-        self._all = Columns(self, np.arange(self.width), self._arrays, np.arange(self.width))
+        index = np.arange(self.width)
+        self.whole = Columns(self, index, self._arrays, index)
+        if self._copies is not None:
+            self.whole = _RowMajor(self, index, (A.T, *NOT_SPARSE), index)
         self.energy, self.floor = self._measure(centred, first)
         """Each column's squared norm, about its mean if `centred`; and the least that a model may
         take for it, since below that lies rounding. Both are positive."""
@@ -105,7 +115,7 @@ class Design:
         A, ones = self.A, np.ones(self.samples)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._copies is None:
-                sums, energy = self._all.moments(ones, ones)
+                sums, energy = self.whole.moments(ones, ones)
             else:
                 parts = [A[:, own] for own in _shares(self.width, A.size)]
                 energy = np.hstack(threads.each(lambda B: np.einsum("ij,ij->j", B, B), parts))
@@ -119,7 +129,7 @@ class Design:
 
     def dots(self, u: np.ndarray) -> np.ndarray:
         """Aᵀu. If `centred`, u must sum to zero."""
-        found = self._all.dots(u) if self._copies is None else np.asarray(u @ self.A)
+        found = self.whole.dots(u)
         found[self._constant] = 0.0  # their rounding errors could outweigh a tiny μ
         return found
 

@@ -13,6 +13,8 @@ from distbsca.parallel.partition import share, split, width
 from distbsca.regression.design import Columns
 from distbsca.regression.kernels import columns as kernels
 
+LARGEST_GRAM = 2560
+"""Features, beyond which a Gram matrix on every rank would take too much memory."""
 _BAND = 1 << 19  # entries
 
 
@@ -35,19 +37,20 @@ class Gram:
         joined = np.concatenate(keys)
         kept, order = np.empty(0, np.int64), np.arange(len(joined))
         if self.constant:
-            kept = np.flatnonzero(np.isin(self.keys, joined))
-            by_key = np.argsort(joined)
-            places = by_key[np.searchsorted(joined, self.keys[kept], sorter=by_key)]
-            order = np.concatenate([places, np.flatnonzero(~np.isin(joined, self.keys))])
+            place = np.full(max(joined.max(initial=0), self.keys.max(initial=0)) + 1, -1)
+            place[joined] = order
+            kept = np.flatnonzero(place[self.keys] >= 0)
+            places, place[self.keys] = place[self.keys[kept]], -1
+            order = np.concatenate([places, np.flatnonzero(place[joined] >= 0)])
             if len(kept) == len(joined) == len(self.keys):
                 return order
         border = np.zeros((len(joined) - len(kept), len(joined)))
         if len(border):
-            means = np.zeros(len(joined))
+            self.means = np.zeros(len(joined))
             if self.centred:
-                means = np.concatenate(self.comm.allgather(columns.dots(h)))[order] / h.sum()
+                self.means = np.concatenate(self.comm.allgather(columns.dots(h)))[order] / h.sum()
             add = self._add_sparse if columns.design.is_sparse else self._add_dense
-            add(columns, [len(own) for own in keys], order, h, means, border)
+            add(columns, [len(own) for own in keys], order, h, self.means, border)
             (border,) = self.comm.sum(border)
         self.matrix, self.keys = kernels.bordered(self.matrix, kept, border), joined[order]
         return order
@@ -58,22 +61,26 @@ class Gram:
     ) -> None:  # fmt: skip
         comm, known, stored = self.comm, len(order) - len(border), columns.arrays[0]
         bands = -(-len(h) // (comm.size * max(256, _BAND // len(order))))
-        parts, weighted = split(len(h), bands * comm.size), (h != 1).any()
+        parts, weighted = split(len(h), bands * comm.size), (h != h[0]).any()
+        whole = columns is columns.design.whole and not known  # in order, so views will do
         for first in range(0, len(parts), comm.size):
             rows = parts[first + comm.rank]
             if comm.size == 1:
-                band = stored[columns.at[order], rows]
+                band = stored[:, rows] if whole else stored[columns.at[order], rows]
             else:
-                pieces = [stored[columns.at, part] for part in parts[first : first + comm.size]]
+                at = slice(None) if whole else columns.at
+                pieces = [stored[at, part] for part in parts[first : first + comm.size]]
                 shapes = [(count, width(rows)) for count in counts]
-                band = np.concatenate(comm.alltoall(pieces, shapes))[order]
+                band = np.concatenate(comm.alltoall(pieces, shapes))
+                band = band if whole else band[order]
             if self.centred:
-                band -= means[:, None]
+                band = band - means[:, None]
             if weighted:
-                band *= np.sqrt(h[rows])
+                band = band * np.sqrt(h[rows])
             new = band[known:]
             border[:, :known] += new @ band[:known].T
             border[:, known:] += new @ new.T
+        border *= 1.0 if weighted else h[0]
 
     def _add_sparse(
         self, columns: Columns, counts: list[int], order: np.ndarray, h: np.ndarray,

@@ -20,12 +20,10 @@ from distbsca.parallel.piece import Piece
 from distbsca.regression import working
 from distbsca.regression.certificate import Judge, violations
 from distbsca.regression.design import Columns
-from distbsca.regression.gram import Gram
+from distbsca.regression.gram import LARGEST_GRAM, Gram
 from distbsca.regression.models import ColumnModel, GramModel, Model
 from distbsca.regression.problem import Problem, Slopes
 
-LARGEST_GRAM = 2560
-"""Features, beyond which a Gram matrix on every rank would take too much memory."""
 _ROUNDS = 10
 _DAMPING = 1e-3
 _STRIDE = 0.05  # the least μ to aim for in one iteration, relative to the steepest slope
@@ -36,6 +34,7 @@ _NEWTON = 0.02  # how far to solve a model that only approximates the problem
 _DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT = 0.06, 3.0, 2.5
 _SAMPLE, _MESSAGE, _HANDOVER = 10.0, 4e4, 1.5e5  # to pool a state: by its length, ranks, threads
 _GRAM_MESSAGES = 20
+_CHEAP = 5e4  # entries of a working set whose passes cost less than the rest of an iteration
 
 
 class Inexact:
@@ -60,6 +59,7 @@ class Inexact:
         self.penalty, self._judge = penalty, Judge(self.problem, penalty)
         self._remaining = 0.0
         """The factor by which the gap must still shrink."""
+        self._fresh = True
 
     def place(self, x: np.ndarray, intercept: float) -> None:
         self.x, self.intercept = x.copy(), intercept
@@ -101,10 +101,13 @@ class Inexact:
         """
         problem, comm = self.problem, self.comm
         slopes, g = problem.gradient(self.z)
-        columns = problem.design.select(working.choose(problem, whole, self.x, g))
-        own = columns.index
+        own, complete = working.choose(problem, whole, self.x, g)
+        columns = problem.design.select(own)
         penalty, keys = whole.restricted(own), comm.allgather(problem.places[own])
         self._entries, self._threads = comm.sum(columns.entries, thread_count())
+        if complete and (self._entries < _CHEAP or (self._fresh and self._nonzeros)):
+            ahead = 0.0  # probably the last set, or cheaper to finish than to choose again
+        self._fresh = False
         exact = problem.loss.quadratic and penalty.convex
         g, step, goal = g[own], 0.0, 0.0
         for turn in range(_ROUNDS):

@@ -1,7 +1,6 @@
 """Checked data, laid out for a method, and the solves on it that share their warm start."""
 
 import time
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from distbsca.parallel import Comm
 from distbsca.parallel.partition import width
 from distbsca.parallel.piece import Piece
 from distbsca.regression import layout
+from distbsca.regression.compression import compressed
 from distbsca.regression.data import Data
 from distbsca.regression.design import Design
 from distbsca.regression.inexact import Inexact
@@ -31,9 +31,12 @@ _DEFINING = ("loss", "penalty", "theta", "l1_ratio", "intercept", "method", "rul
 
 
 class Session:
-    """All calls are collective. `started` is the `perf_counter` of second zero."""
+    """All calls are collective. `started` is the `perf_counter` of second zero.
 
-    def __init__(self, comm: Comm, data: Data, options: Options, started: float) -> None:
+    `fits` is the number of solves to expect.
+    """
+
+    def __init__(self, comm: Comm, data: Data, options: Options, started: float, fits: int) -> None:
         self.comm, self.data, self.options, self.started = comm, data, options, started
         own = data.parts[comm.rank]
         places = np.arange(own.start, own.stop)
@@ -48,7 +51,8 @@ class Session:
             places = np.flatnonzero(owners == comm.rank)
         self._moved = owners is not None
         self.problem = Problem(comm, design, places, data.loss, options.intercept)
-        self._inexact = Inexact(self.problem)
+        small = compressed(self.problem, fits, options.tol) if options.method == "inexact" else None
+        self._inexact = Inexact(small or self.problem)
 
     def penalty(self, mu: float) -> Norms:
         return self.data.penalty(self.options, mu, self.problem.places)
@@ -115,7 +119,7 @@ class Session:
     ) -> Fit:
         """Solve from where the last solve ended."""
         options, problem, inexact = self.options, self.problem, self._inexact
-        parameters = asdict(options) | {"mu": mu}
+        parameters = vars(options) | {"mu": mu}
         method: Inexact | Published = inexact
         if options.method == "inexact":
             inexact.aim(self.penalty(mu))

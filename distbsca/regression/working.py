@@ -10,8 +10,13 @@ _GROWTH = 0.6  # and as a share of the nonzeros
 _NEARLY = 0.9  # a feature is a candidate once its slope is this share of its threshold
 
 
-def choose(problem: Problem, penalty: Norms, x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """This rank's part, with each group's entries together. Collective."""
+def choose(
+    problem: Problem, penalty: Norms, x: np.ndarray, g: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """This rank's part, with each group's entries together, and whether every candidate got in.
+
+    Collective.
+    """
     used, labels = x != 0, penalty.labels
     excess = np.abs(g) - _NEARLY * penalty.l1
     if labels is None:
@@ -25,7 +30,8 @@ def choose(problem: Problem, penalty: Norms, x: np.ndarray, g: np.ndarray) -> np
     own = _largest(scores[(scores > 0) & ~used], count)
     best = _largest(np.concatenate(problem.comm.allgather(own)), count)
     chosen = np.flatnonzero(used | (scores >= best.min(initial=np.inf)))
-    return chosen if labels is None else chosen[np.argsort(labels[chosen], kind="stable")]
+    chosen = chosen if labels is None else chosen[np.argsort(labels[chosen], kind="stable")]
+    return chosen, len(best) < count
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:

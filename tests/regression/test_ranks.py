@@ -7,7 +7,7 @@ from scipy import sparse
 
 from distbsca import InputError, Status, regression
 from distbsca.parallel import share, simulate
-from distbsca.regression import inexact, selection
+from distbsca.regression import compression, inexact, selection
 
 A, B = dataset(50, 30)
 Y = np.sign(B)
@@ -82,7 +82,8 @@ def test_one_ranks_bad_input_is_raised_on_all(on_ranks):
 
 
 @pytest.mark.parametrize("method", ["inexact", "stela", "bsca", "mm", "gist"])
-def test_a_checkpoint_resumes_on_other_ranks(tmp_path, method):
+def test_a_checkpoint_resumes_on_other_ranks(tmp_path, monkeypatch, method):
+    monkeypatch.setattr("distbsca.regression.working.FIRST", 4)  # or one iteration would do
     model = {"mu": 8, "intercept": True, "penalty": "group", "groups": np.arange(30) % 7}
     options = {"method": method, "checkpoint": tmp_path, **model}
     first = simulate(3, lambda comm: spread(comm, max_iter=1, **options))[0]
@@ -103,3 +104,26 @@ def test_a_checkpoint_keeps_the_cross_validation(tmp_path, monkeypatch):
     again = regression.solve(A, B, folds=2, checkpoint=tmp_path)
     assert again.cross_validation["held_out_loss"] == first.cross_validation["held_out_loss"]
     np.testing.assert_array_equal(again.x, first.x)
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+@pytest.mark.parametrize(
+    ("model", "duplicate"),
+    [
+        ({"weights": np.arange(9) % 4}, False),
+        ({"intercept": True, "sample_weight": np.arange(70) % 3}, False),
+        ({"intercept": True, "penalty": "group", "groups": np.arange(9) % 4}, False),
+        ({"intercept": True}, True),
+    ],
+)
+def test_many_samples_are_compressed_unless_columns_are_dependent(
+    on_ranks, monkeypatch, layout, model, duplicate
+):
+    matrix, b = dataset(70, 9)
+    matrix = layout((matrix * np.geomspace(1e-3, 1e3, 9) + 2)[:, [*range(8), 8 * (not duplicate)]])
+    seen, aim = set(), inexact.Inexact.aim
+    monkeypatch.setattr(compression, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(inexact.Inexact, "aim", lambda m, p: seen.add(len(m.z)) or aim(m, p))
+    fit = on_ranks(lambda comm: spread(comm, matrix, b, mu=0.1, **model))[0]
+    assert seen == {70 if duplicate else 11}
+    assert_optimal(fit, matrix, b, mu=0.1, **model)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from distbsca.framework.penalties import Norms
 from distbsca.parallel import Comm
-from distbsca.regression.design import Design, compressed
+from distbsca.regression.design import Design, sparse_arrays
 from distbsca.regression.kernels import columns as kernels
 from distbsca.regression.models import ColumnModel
 
@@ -28,7 +28,7 @@ def test_products_with_some_columns(layout, count):
 
 def test_a_band_of_sparse_columns_turns_into_rows():
     at = np.array([7, 2, 19, 3])
-    counts, *rest = kernels.band(*compressed(sparse.csc_array(A)), at, 5, 30)
+    counts, *rest = kernels.band(*sparse_arrays(sparse.csc_array(A)), at, 5, 30)
     pointers, columns, values = kernels.by_rows(
         np.append(0, counts.cumsum()), *rest, np.arange(4), 5, 30
     )
