@@ -4,36 +4,45 @@ The residual is of the size of the weights, and PQ moves by no more than it in a
 far below the data, as in robust PCA without noise, a solve would otherwise crawl.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from distbsca.anomaly.problem import Problem, State
 
 _WORTH_RAISING = 4.0
-_EASE = 0.5  # the level's fall in a sweep, while the iterate keeps up
-_WAIT = 0.9  # and while it lags. Some fall is needed for the true objective to descend
-_SETTLED = 0.5  # a move of PQ this small beside the raised λ shows that the level is solved
-_CROWDED = 1.03  # S takes up what PQ lags behind, so its nonzeros then grow by more than this
+_MARGIN = 2.0  # the next λ is this many times the last move of PQ, so that PQ can keep up
+_STEEPEST = 0.2
+_GENTLEST = 0.95  # some fall is needed for the true objective to descend
+_BLIND = 0.5  # the fall where no move is known
 
 
 class Continuation:
     def __init__(self, problem: Problem, level: float) -> None:
         """`level` is that at which the iterate is about right."""
-        self.problem, self.nonzeros = problem, np.inf
-        self.level = _EASE * level if level > _WORTH_RAISING else 1.0
+        self.problem = problem
+        self.level = _BLIND * level if level > _WORTH_RAISING else 1.0
+        self.drop = 0.0
+
+    def predict(self, state: State) -> State:
+        """Give the singular values of PQ back what the last level took and the next will not."""
+        if not self.drop:
+            return state
+        growth = np.sqrt(1 + self.drop * self.problem.lam / np.square(state.Q).sum(axis=1))
+        self.drop = 0.0
+        return replace(state, P=state.P * growth, Q=growth[:, None] * state.Q)
 
     def give_way(self) -> None:
         """After a sweep at this level has raised the true objective."""
-        self.level = max(1.0, _EASE * self.level)
+        self.level = max(1.0, _BLIND * self.level)
 
-    def follow(self, state: State, dP: np.ndarray, dQ: np.ndarray, nonzeros: int) -> None:
+    def follow(self, state: State, dP: np.ndarray, dQ: np.ndarray) -> None:
         """Choose the next level, after a sweep that moved P and Q by these. Collective."""
         if self.level == 1:
             return
-        settled = self._size_of_move(state, dP, dQ) <= _SETTLED * self.level * self.problem.lam
-        self.nonzeros = nonzeros if settled else min(nonzeros, self.nonzeros)
-        self.level = max(
-            1.0, self.level * (_WAIT if nonzeros > _CROWDED * self.nonzeros else _EASE)
-        )
+        needed = _MARGIN * self._size_of_move(state, dP, dQ) / self.problem.lam
+        level = max(1.0, _STEEPEST * self.level, min(_GENTLEST * self.level, needed))
+        self.level, self.drop = level, self.level - level
 
     def _size_of_move(self, state: State, dP: np.ndarray, dQ: np.ndarray) -> float:
         """About ‖dP·Q + P·dQ‖₂, for P and Q that are balanced and have orthogonal components."""

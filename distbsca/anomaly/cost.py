@@ -246,7 +246,6 @@ def sweep(size: Size, method: str, exchange: str, ranks: int) -> dict[str, Cost]
     tally.measure(sparse=method == "inexact" and exchange != "none")
     if method != "inexact":
         now_and_then = _Tally(size, exchange, ranks, turns)
-        now_and_then.route(sparse=False)
         now_and_then.refit()
         for term, cost in now_and_then.terms.items():
             tally.add(term, _REFIT_SHARE * cost)

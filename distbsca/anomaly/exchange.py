@@ -10,6 +10,7 @@ from scipy import sparse
 
 from distbsca.anomaly.arrays import LANES, over_bins
 from distbsca.anomaly.routing import TILE_WORDS, hold
+from distbsca.anomaly.screening import Screen
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import allgather_matrices, to_columns, to_rows
 from distbsca.parallel.partition import split, stack, width
@@ -76,7 +77,7 @@ class Exchange(ABC):
         """The largest |DᵀR| in each column of this rank's share of the block."""
 
     def peaks(self, R: np.ndarray) -> np.ndarray:
-        """The largest |DᵀR| in every time bin, replicated."""
+        """The largest |DᵀR| in every time bin, replicated. Within μ, it may be only a bound."""
         peaks = np.zeros(self.shape[1])
         peaks[self.own_times] = np.concatenate(
             [self._own_peaks(R[:, block.times], block) for block in self.blocks]
@@ -114,6 +115,8 @@ class Transpose(Exchange):
             pieces = allgather_matrices(comm, D)
             D = sparse.vstack(pieces) if sparse.issparse(D) else np.vstack(pieces)
         self.routing = hold(D)
+        self.screen: Screen | None = None
+        """Of this rank's bins, if the method keeps one."""
 
     def columns(self, local: np.ndarray, block: Block) -> np.ndarray:
         """All links of this rank's bins."""
@@ -133,7 +136,7 @@ class Transpose(Exchange):
         return self.routing.curvature(None if observed is None else self.columns(observed, block))
 
     def _own_peaks(self, R: np.ndarray, block: Block) -> np.ndarray:
-        return self.routing.peaks(self.columns(R, block))
+        return (self.screen or self.routing).peaks(self.columns(R, block))
 
 
 class Reduce(Exchange):

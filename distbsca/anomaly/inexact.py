@@ -46,18 +46,21 @@ class Inexact(AnomalyMethod):
 
     def sweep(self) -> float:
         """Returns the reach of the extrapolation."""
-        before, momentum, continuation = self.state, self.momentum, self.continuation
+        momentum, continuation = self.momentum, self.continuation
+        before = self.state
+        start = continuation.predict(before)
         while True:
-            self.state, reach, level = momentum.ahead(before), momentum.reach, continuation.level
+            self.state, reach, level = momentum.ahead(start), momentum.reach, continuation.level
             value, nonzeros = self._update(Lead(reach, momentum.old_S), level)
-            if value <= self.value[0] * (1 + _ROUNDING) or (reach == 0 and level == 1):
+            from_iterate = start is before and not reach
+            if value <= self.value[0] * (1 + _ROUNDING) or (from_iterate and level == 1):
                 break
-            if reach:
-                momentum.stop()
-            else:
+            if from_iterate:
                 continuation.give_way()
-        dP, dQ = momentum.follow(before, self.state, gain=self.value[0] - value)
-        continuation.follow(self.state, dP, dQ, nonzeros)
+            momentum.stop()
+            start = before
+        dP, dQ = momentum.follow(start, self.state, gain=self.value[0] - value)
+        continuation.follow(self.state, dP, dQ)
         self.value = value, nonzeros
         return reach
 

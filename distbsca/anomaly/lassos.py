@@ -19,6 +19,7 @@ from distbsca.anomaly.arrays import (
 from distbsca.anomaly.exchange import Reduce, Transpose
 from distbsca.anomaly.problem import Problem, State, size_of
 from distbsca.anomaly.routing import DenseRouting, SparseRouting
+from distbsca.anomaly.screening import Screen
 from distbsca.parallel import threads
 from distbsca.parallel.partition import split, width
 
@@ -168,6 +169,7 @@ class _OnGrams(_OnOwnBins):
         super().__init__(problem, exchange)
         assert isinstance(exchange.routing, DenseRouting)
         self.routing, self.norms = exchange.routing, np.sqrt(exchange.routing.curvature()[:, 0])
+        self.screen = exchange.screen = Screen(self.routing, width(self.block.own), problem.mu)
         self.whole, self.words_so_far = _NO_GRAM, 0
 
     def _descend(self, W: np.ndarray, S: Any, lead: Lead, mu: float) -> list[Columns]:
@@ -181,7 +183,7 @@ class _OnGrams(_OnOwnBins):
         np.subtract(W[bins], R, out=R)
         if self.observed is not None:
             R *= by_time(self.observed, bins)
-        pulls, errors = self.routing.estimate(R, within=_ROUGH * mu)
+        pulls, errors = self.screen.estimate(R, bins, empty=np.diff(S[0]) == 0, within=_ROUGH * mu)
         sets = _WorkingSets(pulls, errors, self.norms, S, mu)
         if errors.any():
             sets.pulls = self.routing.pulls(sets.offsets, sets.flows, R)

@@ -103,7 +103,8 @@ class AnomalyMethod(ABC):
         """For the published methods, which cannot change the rank: refit now and then."""
         self.sweeps += 1
         if self.sweeps % _ADAPT_EVERY == 0 and not self._rank_is_used_up():
-            self.refit(self.problem.without_anomalies(self.state.S))
+            P, Q, R = self.state.P, self.state.Q, self.state.R
+            self.refit(self.problem.residual(R, -P, Q))  # R + PQ needs no product with D
 
     def _rank_is_used_up(self) -> bool:
         Q = self.state.Q

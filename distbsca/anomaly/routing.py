@@ -23,7 +23,7 @@ from distbsca.parallel.partition import split
 TILE_WORDS = 1 << 21  # the most entries of a flows × time array that a thread holds at once
 _TASK_ENTRIES = 1 << 19  # of a sparse D, times the bins: enough work to hide the cost of a call
 _TASK_BINS = 256  # with a dense D: enough to hide the cost of reading it
-_DENSE_PRODUCT = 0.3  # from this density of S on, BLAS on all of it beats a loop on its nonzeros
+_DENSE_PRODUCT = 0.25  # from this density of S on, BLAS on all of it beats a loop on its nonzeros
 
 
 class Routing(ABC):

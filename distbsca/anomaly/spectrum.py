@@ -5,7 +5,7 @@ import numpy as np
 from distbsca.anomaly.arrays import gram, over_time, product
 from distbsca.anomaly.problem import Problem
 from distbsca.parallel import Comm
-from distbsca.parallel.layout import to_columns
+from distbsca.parallel.layout import bands, to_columns
 from distbsca.parallel.partition import split
 
 FIRST_RANK = 10  # a higher start lets the anomalies leak into PQ
@@ -65,9 +65,12 @@ def orthonormalise(comm: Comm, local: np.ndarray) -> np.ndarray:
 
 def smaller_gram(comm: Comm, local: np.ndarray, rows: list[slice]) -> np.ndarray:
     """ZZᵀ or ZᵀZ of a matrix in row layout, whichever is smaller, replicated."""
-    if rows[-1].stop < local.shape[1]:
-        local = to_columns(comm, local, rows, split(local.shape[1], comm.size)).T
-    return comm.sum(gram(local))[0]
+    if rows[-1].stop >= local.shape[1]:
+        return comm.sum(gram(local))[0]
+    if comm.size == 1:
+        return gram(local.T)
+    parts = bands(rows, split(local.shape[1], comm.size))
+    return comm.sum(sum(gram(to_columns(comm, local, rows, band).T) for band in parts))[0]
 
 
 def _left_singular(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Products with a few columns of a dense D in each time bin.
 
-D comes in panels of `LANES` links, as panels × flows × `LANES`, padded with zeros. One panel
-stays in the cache while it serves all bins, where whole columns would come from memory each time.
+D comes in panels of `LANES` links, as panels × flows × `LANES`, padded with zeros. A panel is read
+once and in order, while its links of a few hundred bins stay in the nearest cache.
 """
 
 import numpy as np
@@ -11,36 +11,59 @@ from distbsca.anomaly.kernels.lanes import load, new_tile, spread, store, total
 from distbsca.engine.compiled import kernel
 
 
+@kernel("Tuple((i8[::1], u4[:, ::1]))(i8[::1], i8[::1], i8)")
+def _by_flow(offsets: np.ndarray, flows: np.ndarray, n_flows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the entries by flow. Returns the new place of each, and each place's (flow, bin)."""
+    cursors = np.zeros(n_flows + 1, np.int64)
+    for flow in flows:
+        cursors[flow + 1] += 1
+    for flow in range(n_flows):
+        cursors[flow + 1] += cursors[flow]
+    places, cells = np.empty(flows.size, np.int64), np.empty((flows.size, 2), np.uint32)
+    for time in range(offsets.size - 1):
+        for entry in range(offsets[time], offsets[time + 1]):
+            flow = flows[entry]
+            places[entry] = place = cursors[flow]
+            cells[place, 0], cells[place, 1], cursors[flow] = flow, time, place + 1
+    return places, cells
+
+
 @kernel("void(f8[:, :, ::1], i8[::1], i8[::1], f8[::1], f8[:, ::1])")
 def route(
     panels: np.ndarray, offsets: np.ndarray, flows: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     """Write DS into `out`."""
-    tile = new_tile(1)
+    places, cells = _by_flow(offsets, flows, panels.shape[1])
+    sizes, loads = np.empty(values.size), new_tile(len(out))
+    for entry in range(values.size):
+        sizes[places[entry]] = values[entry]
     for k in range(len(panels)):
         panel, first = panels[k], k * LANES
         for time in range(len(out)):
-            loads = spread(0.0)
-            for entry in range(np.uint64(offsets[time]), np.uint64(offsets[time + 1])):
-                loads = loads + spread(values[entry]) * load(panel, flows[entry])
-            store(tile, 0, loads)
+            store(loads, time, spread(0.0))
+        for at in range(len(cells)):
+            flow, time = cells[at, 0], cells[at, 1]
+            store(loads, time, load(loads, time) + spread(sizes[at]) * load(panel, flow))
+        for time in range(len(out)):
             for lane in range(min(LANES, out.shape[1] - first)):
-                out[time, first + lane] = tile[0, lane]
+                out[time, first + lane] = loads[time, lane]
 
 
 @kernel("f8[::1](f8[:, :, ::1], i8[::1], i8[::1], f8[:, ::1])")
 def pulls(panels: np.ndarray, offsets: np.ndarray, flows: np.ndarray, R: np.ndarray) -> np.ndarray:
     """DᵀR at the given flows of each bin."""
-    result, tile = np.zeros(flows.size), new_tile(1)
+    places, cells = _by_flow(offsets, flows, panels.shape[1])
+    sums, result, r = np.zeros(flows.size), np.empty(flows.size), new_tile(len(R))
     for k in range(len(panels)):
         panel, first = panels[k], k * LANES
-        store(tile, 0, spread(0.0))
         for time in range(len(R)):
+            store(r, time, spread(0.0))
             for lane in range(min(LANES, R.shape[1] - first)):
-                tile[0, lane] = R[time, first + lane]
-            r = load(tile, 0)
-            for entry in range(np.uint64(offsets[time]), np.uint64(offsets[time + 1])):
-                result[entry] += total(r * load(panel, flows[entry]))
+                r[time, lane] = R[time, first + lane]
+        for at in range(len(cells)):
+            sums[at] += total(load(panel, cells[at, 0]) * load(r, cells[at, 1]))
+    for entry in range(flows.size):
+        result[entry] = sums[places[entry]]
     return result
 
 
