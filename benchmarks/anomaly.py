@@ -1,14 +1,15 @@
 """The anomaly solver against one sweep of plain NumPy BSCA, on five instances.
 
-python benchmarks/anomaly.py [INSTANCE ...] [--seed N] [--repeats N]
+python benchmarks/anomaly.py [INSTANCE ...] [--seed N] [--repeats N] [--quick]
 """
 
 import argparse
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from harness import check, machine, python, table
+from harness import check, machine, python, show
 from threadpoolctl import threadpool_limits
 
 from distbsca.anomaly import load
@@ -20,6 +21,7 @@ OPTIMA = {  # for seed 0
     "paper2019": 17613.540193,
     "paper2018": 237079023.84,
 }
+ON_TWO_CORES = "brain", "paper2019"
 
 
 def baseline_sweep(Y, D, lam, mu, rank):
@@ -46,48 +48,92 @@ def seconds_to(result, objective):
     return next(record.seconds for record in result.history if record.objective <= objective)
 
 
+@contextmanager
+def instance(name, seed):
+    """The arrays and weights, and the arguments of `solve` for their files."""
+    instances = check("instances")
+    Y, D, lam, mu = instances.INSTANCES[name](np.random.default_rng(seed))
+    with tempfile.TemporaryDirectory() as scratch:
+        routing = instances.write(Path(scratch), Y, D, lam, mu)
+        yield (Y, D, lam, mu), (Path(scratch), routing, lam, mu)
+
+
+SWEEP_HEADER = (
+    "Instance", "Objective", "Above the optimum", "Independent gap", "Baseline sweep (s)",
+    "Sweeps to 1e-5", "Sweeps to a gap of 1e-6",
+)  # fmt: skip
+
+
+def sweep_rows(names=tuple(OPTIMA), seed=0, repeats=3):
+    rows = []
+    for name in names:
+        with instance(name, seed) as (problem, job):
+            unit = baseline_sweep(*problem, 20 if name == "abilene" else 10)
+            _, result = solve(*job, repeats)
+        objective, gap = check("certify").certify(*problem, result.P, result.Q, result.S)
+        optimum = OPTIMA[name] if seed == 0 else objective * (1 - gap)
+        rows.append((
+            name, f"{objective:.11g}", f"{objective / optimum - 1:.1e}", f"{gap:.1e}", unit,
+            seconds_to(result, optimum * (1 + 1e-5)) / unit, result.seconds / unit,
+        ))  # fmt: skip
+    return rows
+
+
+CORE_HEADER = "Instance", "Ranks × threads", "Seconds", "Speed-up", "Largest rank (MB)"
+
+
+def core_rows(names=ON_TWO_CORES, seed=0, repeats=3):
+    rows = []
+    for name in names:
+        with instance(name, seed) as (_, job):
+            runs = {
+                f"{ranks} × {threads}": solve(*job, repeats, ranks=ranks, threads=threads)
+                for ranks, threads in ((1, 1), (2, 1), (1, 2))
+            }
+        alone = runs["1 × 1"][1].seconds
+        for layout, (run, result) in runs.items():
+            rows.append(
+                (name, layout, result.seconds, alone / result.seconds, round(run.megabytes))
+            )
+    return rows
+
+
+START_HEADER = "Command", "Seconds"
+
+
+def start_rows():
+    """Whole commands. Each kind of D has kernels of its own, and starts from an empty cache."""
+    rows, rng = [], np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as scratch:
+        loads, routing = Path(scratch, "loads.npy"), Path(scratch, "routing.npy")
+        np.save(loads, rng.normal(size=(20, 50)))
+        np.save(routing, rng.normal(size=(20, 30)))
+        given = [loads, "--lam", 5, "--mu", 2, "--out", Path(scratch, "out")]
+        kinds = {"the example": [], "a dense D": [*given, "--routing", routing], "no D": given}
+        for k, (kind, line) in enumerate(kinds.items()):
+            env = {"NUMBA_CACHE_DIR": str(Path(scratch, f"cache{k}"))}
+            for state in ("first run with compilation", "compiled"):
+                run = python("-m", "distbsca.anomaly", *line, env=env)
+                rows.append((f"{kind}, {state}", run.seconds))
+    return [*rows, ("`--help`", python("-m", "distbsca.anomaly", "--help").seconds)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instances", nargs="*", default=list(OPTIMA))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="one run of abilene alone")
     arguments = parser.parse_args()
-    instances, scaling = check("instances"), []
     print(machine())
-    row = table(
-        "Instance", "Objective", "Above the optimum", "Independent gap", "Baseline sweep (s)",
-        "Sweeps to 1e-5", "Sweeps to a gap of 1e-6",
-    )  # fmt: skip
-    for name in arguments.instances:
-        Y, D, lam, mu = instances.INSTANCES[name](np.random.default_rng(arguments.seed))
-        with tempfile.TemporaryDirectory() as scratch:
-            job = Path(scratch), instances.write(Path(scratch), Y, D, lam, mu), lam, mu
-            unit = baseline_sweep(Y, D, lam, mu, 20 if name == "abilene" else 10)
-            run, result = solve(*job, arguments.repeats)
-            objective, gap = check("certify").certify(Y, D, lam, mu, result.P, result.Q, result.S)
-            optimum = OPTIMA[name] if arguments.seed == 0 else objective * (1 - gap)
-            row(
-                name, f"{objective:.11g}", f"{objective / optimum - 1:.1e}", f"{gap:.1e}", unit,
-                seconds_to(result, optimum * (1 + 1e-5)) / unit, result.seconds / unit,
-            )  # fmt: skip
-            if name not in ("brain", "paper2019"):
-                continue
-            scaling.append((name, "1 × 1", result.seconds, 1.0, round(run.megabytes)))
-            for ranks, threads in ((2, 1), (1, 2)):
-                run, other = solve(*job, arguments.repeats, ranks=ranks, threads=threads)
-                speed_up = result.seconds / other.seconds
-                scaling.append(
-                    (name, f"{ranks} × {threads}", other.seconds, speed_up, round(run.megabytes))
-                )
-    row = table("Instance", "Ranks × threads", "Seconds", "Speed-up", "Largest rank (MB)")
-    for cells in scaling:
-        row(*cells)
-
-    row = table("Command", "Seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("the example, first run with compilation", "the example, compiled"):
-            row(label, python("-m", "distbsca.anomaly", env={"NUMBA_CACHE_DIR": cache}).seconds)
-    row("`--help`", python("-m", "distbsca.anomaly", "--help").seconds)
+    if arguments.quick:
+        show(SWEEP_HEADER, sweep_rows(["abilene"], repeats=1))
+        show(CORE_HEADER, core_rows(["abilene"], repeats=1))
+        return
+    names, settings = arguments.instances, (arguments.seed, arguments.repeats)
+    show(SWEEP_HEADER, sweep_rows(names, *settings))
+    show(CORE_HEADER, core_rows([name for name in names if name in ON_TWO_CORES], *settings))
+    show(START_HEADER, start_rows())
 
 
 if __name__ == "__main__":

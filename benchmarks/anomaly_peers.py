@@ -1,0 +1,122 @@
+"""The anomaly solver against CVXPY with SCS, and against pyrpca, on one core.
+
+python benchmarks/anomaly_peers.py [--seed N] [--quick]
+"""
+
+import argparse
+import time
+
+import numpy as np
+from harness import check, machine, one_core, show
+
+from distbsca import anomaly
+
+DAY_WEIGHTS, DAY_OPTIMUM = {"lam": 1e8, "mu": 2e7}, 2.236358732e18
+ACCURACY = 1e-6
+HEADER = "Work", "Solver", "Settings", "Error", "Seconds", "Times as long"
+
+
+def timed(function, repeats=1):
+    """The result, and the median processor time."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.process_time()
+        result = function()
+        seconds.append(time.process_time() - started)
+    return result, float(np.median(seconds))
+
+
+def scs_rows(bins=288):
+    """The first day of Abilene. The error is the objective's excess over the optimum.
+
+    SCS gets data of order 1 and the loosest tolerance that reaches `ACCURACY`. Only its own
+    set-up and iterations count, not CVXPY's modelling. We run to a certified gap, which
+    is far more accurate, and again for as many sweeps as it takes to equal SCS.
+    """
+    import cvxpy as cp
+
+    Y, D, _, _ = check("instances").abilene(None)
+    Y, (lam, mu), work = Y[:, :bins], DAY_WEIGHTS.values(), f"Abilene, {bins} bins"
+
+    def objective(L, S):
+        nuclear = np.linalg.svd(L, compute_uv=False).sum()
+        return np.sum((Y - L - D @ S) ** 2) / 2 + lam * nuclear + mu * np.abs(S).sum()
+
+    with one_core():
+        anomaly.solve(Y, D, **DAY_WEIGHTS, max_iter=3)
+        result, ours = timed(lambda: anomaly.solve(Y, D, **DAY_WEIGHTS, tol=ACCURACY), 9)
+        value = objective(result.P @ result.Q, result.S.toarray())
+        optimum = DAY_OPTIMUM if bins == 288 else value
+        rows = [(work, "distbsca", f"tol={ACCURACY:g}", value / optimum - 1, ours)]
+        for eps in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
+            L, S = cp.Variable(Y.shape), cp.Variable((D.shape[1], bins))
+            misfit = cp.sum_squares(L + D @ S - Y / lam) / 2
+            model = cp.Problem(cp.Minimize(misfit + cp.normNuc(L) + mu / lam * cp.sum(cp.abs(S))))
+            _, seconds = timed(lambda: model.solve(solver="SCS", eps=eps))  # noqa: B023
+            seconds = min(seconds, model.solver_stats.solve_time + model.solver_stats.setup_time)
+            error = objective(lam * L.value, lam * S.value) / optimum - 1
+            rows.append((work, "CVXPY with SCS", f"eps={eps:g}", error, seconds))
+            if error <= ACCURACY:
+                break
+        goal = optimum * (1 + error)
+        sweeps = next(r.iteration for r in result.history if r.objective <= max(goal, value))
+        result, equal = timed(lambda: anomaly.solve(Y, D, **DAY_WEIGHTS, max_iter=sweeps), 9)
+        error = objective(result.P @ result.Q, result.S.toarray()) / optimum - 1
+        rows.insert(0, (work, "distbsca", f"max_iter={sweeps}", error, equal))
+    return [(*row, row[-1] / equal) for row in rows]
+
+
+def rpca_rows(shape=(1000, 2000), rank=10, seed=0):
+    """Rank 10 with 5% outliers. The error is that of the low-rank part, relative to the truth.
+
+    pyrpca runs at its default growth of the penalty, and at faster ones that few problems allow.
+    We take the largest power of ten for λ that is as accurate as the best of these, and run to a
+    certified gap, and again for as many sweeps as that accuracy takes. Both end with a certificate.
+    """
+    from pyrpca import rpca_pcp_ialm
+
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+    Y = truth + (rng.random(shape) < 0.05) * rng.uniform(-50, 50, shape)
+    ratio, work = max(shape) ** -0.5, "robust PCA, {} × {}".format(*shape)
+
+    def error_of(L):
+        return float(np.linalg.norm(L - truth) / np.linalg.norm(truth))
+
+    def ours(lam, repeats=1, **options):
+        result, seconds = timed(
+            lambda: anomaly.solve(Y, lam=lam, mu=ratio * lam, **options), repeats
+        )
+        return result.iterations, error_of(result.P @ result.Q), seconds
+
+    def theirs(rho):
+        (L, _), seconds = timed(lambda: rpca_pcp_ialm(Y, ratio, 40, rho=rho, verbose=False))
+        return work, "pyrpca", f"rho={rho:g}", error_of(L), seconds
+
+    with one_core():
+        rows = [theirs(rho) for rho in (1.5, 3.0, 5.0)]
+        goal = min(row[3] for row in rows)
+        for lam in 10.0 ** np.arange(-3, -9, -1):
+            sweeps, error, certified = ours(lam, max_iter=200)
+            if error <= goal:
+                break
+        rows.insert(0, (work, "distbsca", f"lam={lam:g}, tol=1e-06", error, certified))
+        while sweeps > 1 and ours(lam, max_iter=sweeps - 1)[1] <= goal:
+            sweeps -= 1
+        _, error, equal = ours(lam, 3, max_iter=sweeps)
+        rows.insert(0, (work, "distbsca", f"lam={lam:g}, max_iter={sweeps}", error, equal))
+    return [(*row, row[-1] / equal) for row in rows]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true", help="smaller problems")
+    arguments = parser.parse_args()
+    print(machine())
+    show(HEADER, scs_rows(24 if arguments.quick else 288))
+    show(HEADER, rpca_rows((200, 400) if arguments.quick else (1000, 2000), seed=arguments.seed))
+
+
+if __name__ == "__main__":
+    main()
