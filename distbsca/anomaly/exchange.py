@@ -122,9 +122,9 @@ class Transpose(Exchange):
         """All links of this rank's bins."""
         return to_columns(self.comm, local, self.rows, block.parts)
 
-    def links(self, columns: np.ndarray, block: Block) -> np.ndarray:
+    def links(self, columns: np.ndarray, block: Block, room: Any = None) -> np.ndarray:
         """All bins of this rank's links."""
-        return to_rows(self.comm, columns, self.rows, block.parts)
+        return to_rows(self.comm, columns, self.rows, block.parts, room)
 
     def correlate(self, R: np.ndarray, block: Block) -> np.ndarray:
         return self.routing.correlate(self.columns(R, block))

@@ -109,7 +109,7 @@ class _OnOwnBins(Lassos):
         problem.residual(problem.Y, state.P, state.Q, out=state.R)
         W = by_time(exchange.columns(state.R, self.block))
         state.S = join(self._descend(W, state.S, lead, mu), exchange.shape[0])
-        problem.less(exchange.links(W.T, self.block), out=state.R)
+        problem.less(exchange.links(W.T, self.block, room=state.R), out=state.R)
         return size_of(state.S)
 
 

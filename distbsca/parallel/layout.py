@@ -3,44 +3,67 @@
 Dense matrices here are Fortran-ordered, so that a range of columns is one contiguous buffer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from distbsca.parallel.comm import Comm
-from distbsca.parallel.partition import width
+from distbsca.parallel.partition import split, stack, width
+
+_BAND_WORDS = 1 << 21  # that a rank has in transit at once
+
+
+def bands(rows: Sequence[slice], columns: Sequence[slice]) -> Iterator[list[slice]]:
+    """A few of each rank's columns at a time, so that moving a matrix needs no copy of it."""
+    words = sum(map(width, rows)) * max(map(width, columns))
+    cuts = [split(width(part), max(1, -(-words // _BAND_WORDS))) for part in columns]
+    for band in zip(*cuts, strict=True):
+        yield [_shift(cut, part.start) for cut, part in zip(band, columns, strict=True)]
+
+
+def _shift(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
 
 
 def to_columns(
     comm: Comm, local: np.ndarray, rows: Sequence[slice], columns: Sequence[slice]
 ) -> np.ndarray:
     """From this rank's rows of a matrix to all rows of `columns[rank]`."""
-    own = width(columns[comm.rank])
-    pieces = comm.alltoall(
-        [local[:, part].T for part in columns], [(own, width(part)) for part in rows]
-    )
-    return _join(pieces, axis=1).T
+    if comm.size == 1:
+        return np.asfortranarray(local[:, columns[0]])
+    own, heights = columns[comm.rank], [width(part) for part in rows]
+    out = np.empty((sum(heights), width(own)), order="F")
+    for band in bands(rows, columns):
+        shapes = [(width(band[comm.rank]), height) for height in heights]
+        pieces = comm.alltoall([local[:, part].T for part in band], shapes)
+        np.concatenate(pieces, axis=1, out=out[:, _shift(band[comm.rank], -own.start)].T)
+    return out
 
 
 def to_rows(
-    comm: Comm, local: np.ndarray, rows: Sequence[slice], columns: Sequence[slice]
+    comm: Comm,
+    local: np.ndarray,
+    rows: Sequence[slice],
+    columns: Sequence[slice],
+    room: np.ndarray | None = None,
 ) -> np.ndarray:
-    """From all rows of `columns[rank]` to this rank's rows of all the columns, side by side."""
-    own = width(rows[comm.rank])
-    pieces = comm.alltoall(
-        [local[part].T for part in rows], [(width(part), own) for part in columns]
-    )
-    return _join(pieces, axis=0).T
+    """From all rows of `columns[rank]` to this rank's rows of all the columns, side by side.
 
-
-def _join(pieces: list[np.ndarray], axis: int) -> np.ndarray:
-    if len(pieces) == 1:
-        return np.ascontiguousarray(pieces[0])
-    shape = list(pieces[0].shape)
-    shape[axis] = sum(piece.shape[axis] for piece in pieces)
-    return np.concatenate(pieces, axis=axis, out=np.empty(shape))
+    The result may lie in `room`, an array of its shape that is free to overwrite.
+    """
+    if comm.size == 1:
+        return np.asfortranarray(local[rows[0]])
+    height, places = width(rows[comm.rank]), stack(map(width, columns))
+    out = np.empty((height, places[-1].stop), order="F") if room is None else room
+    for band in bands(rows, places):
+        own = local[:, _shift(band[comm.rank], -places[comm.rank].start)]
+        shapes = [(width(part), height) for part in band]
+        pieces = comm.alltoall([own[part].T for part in rows], shapes)
+        for part, piece in zip(band, pieces, strict=True):
+            out[:, part] = piece.T
+    return out
 
 
 def allgather_matrices(comm: Comm, matrix: Any) -> list[Any]:

@@ -37,7 +37,10 @@ def test_reduce_scatter_gives_each_rank_its_sum(on_ranks):
         np.testing.assert_array_equal(total, len(results) * GRID.T[:rank])
 
 
-def test_rows_become_columns_and_return(on_ranks):
+@pytest.mark.parametrize("band", [1, 5, 1000])
+def test_rows_become_columns_and_return(on_ranks, band, monkeypatch):
+    monkeypatch.setattr(layout, "_BAND_WORDS", band)
+
     def program(comm):
         rows, columns = split(4, comm.size), split(6, comm.size)
         turned = layout.to_columns(comm, GRID[rows[comm.rank]], rows, columns)
