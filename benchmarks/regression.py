@@ -67,7 +67,7 @@ def time_peer(name, case, tol, enough):
         return time.perf_counter() - started, xs
 
     few = A[:, :20]
-    PEERS[name](few, b, loss, 0.2 * np.abs(few.T @ b).max(keepdims=True), 1e-2)  # compiles
+    PEERS[name](few, b, loss, 0.2 * np.abs(few.T @ b).max(keepdims=True), 1e-6)  # compiles
     while True:
         seconds, xs = run()
         worst = max(cases.gap(A, b, loss, mu, x) for mu, x in zip(mus, xs, strict=True))
@@ -102,7 +102,7 @@ def measure_kernels(case):
 
     A, b, loss, mus = cases.problem(case)
     ours.path(A, b, mus, loss=loss)
-    advance, read, profile = ColumnModel.advance, [], cProfile.Profile()
+    advance, read, profile = ColumnModel.advance, [], cProfile.Profile(time.thread_time)
 
     def counted(model):
         read.append(model._columns.entries)
@@ -115,7 +115,9 @@ def measure_kernels(case):
     entry = 12 if design.is_sparse else 8
     whole = design.select(np.arange(A.shape[1])).entries
     block = np.ones((10_000, 2_000))
-    limit = block.nbytes / min(timeit.repeat(lambda: block @ block[0], number=1, repeat=7))
+    limit = block.nbytes / min(
+        timeit.repeat(lambda: block @ block[0], timer=time.thread_time, number=1)
+    )
     covered = dict.fromkeys(("entries", "dense_entries"), sum(read))
     covered |= {"dots": (fit.iterations + 1) * whole, "moments": whole + max(read, default=0)}
     found = {}
