@@ -156,7 +156,7 @@ def peers(chosen, quick):
     chosen = chosen or [c for c in CASES if c.startswith("small") == quick and c != "large-0.1"]
     chosen = [case for case in chosen if cases.available(case)]
     names = [name for name in PEERS if find_spec(name) and not (quick and name == "skglm")]
-    (one,) = child(time_peers, [{case: dict.fromkeys(names, 3e-4) for case in chosen}])
+    (one,) = child(time_peers, [{case: dict.fromkeys(names, 1e-3) for case in chosen}])
 
     def fastest(found):
         return min((seconds for seconds, _, reached in found.values() if reached), default=np.nan)
