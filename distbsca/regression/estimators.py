@@ -98,7 +98,7 @@ class SparseRegressor(RegressorMixin, _Linear):
     def __init__(
         self, alpha: float | None = 1.0, *, penalty: str = "l1", theta: float | None = None,
         l1_ratio: float | None = None, groups: Any = None, weights: Any = None,
-        fit_intercept: bool = True, method: str = "inexact", tol: float = 1e-9,
+        fit_intercept: bool = True, method: str = "inexact", tol: float = 1e-10,
         max_iter: int = 10_000, warm_start: bool = False, comm: Any = None,
     ) -> None:  # fmt: skip
         self.alpha, self.penalty, self.theta, self.l1_ratio = alpha, penalty, theta, l1_ratio
@@ -127,7 +127,7 @@ class SparseClassifier(ClassifierMixin, _Linear):
         self, alpha: float | None = 0.01, *, loss: str = "logistic", penalty: str = "l1",
         theta: float | None = None, l1_ratio: float | None = None, groups: Any = None,
         weights: Any = None, fit_intercept: bool = True, method: str = "inexact",
-        tol: float = 1e-9, max_iter: int = 10_000, warm_start: bool = False, comm: Any = None,
+        tol: float = 1e-10, max_iter: int = 10_000, warm_start: bool = False, comm: Any = None,
     ) -> None:  # fmt: skip
         self.alpha, self.penalty, self.theta, self.l1_ratio = alpha, penalty, theta, l1_ratio
         self.groups, self.weights, self.fit_intercept = groups, weights, fit_intercept
