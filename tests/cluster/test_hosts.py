@@ -126,7 +126,7 @@ def test_each_host_holds_only_its_own_links(hosts, problem):
 def test_the_bytes_of_each_kind_of_sweep_are_those_of_the_model(hosts):
     cases = [(m, e) for m in ("inexact", "stela", "bsca") for e in ("transpose", "reduce", "none")]
     (hosts.folder / "sweeps.py").write_text(SWEEPS)
-    where = ["--host" if is_open_mpi() else "-hosts", ",".join(HOSTS)]
+    where = [*(["--bind-to", "none", "--host"] if is_open_mpi() else ["-hosts"]), "alpha:1,beta:1"]
     line = [f"{sys.prefix}/bin/mpirun", *where, *hosts.box.env["MPIRUN_FLAGS"].split(), "-n", 2]
     done = hosts.on_alpha(*line, sys.executable, "sweeps.py", json.dumps(cases), timeout=600)
     ratios = {}
