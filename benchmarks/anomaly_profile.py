@@ -154,8 +154,8 @@ def _profile(name, quick):
         return call
 
     with ExitStack() as patches:
-        # All passes are made, so that they can be counted.
-        patches.enter_context(mock.patch.object(lassos, "_ENOUGH", 0.0))
+        if name == "brain":  # a fixed, typical number of passes, so that they can be counted
+            patches.enter_context(mock.patch.multiple(lassos, _ENOUGH=0.0, _PASSES=8))
         for label, _, count in KERNELS[name]:
             call = watched(label, getattr(*_place(label)), count)
             patches.enter_context(mock.patch.object(*_place(label), call))

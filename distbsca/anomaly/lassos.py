@@ -24,7 +24,6 @@ from distbsca.parallel import threads
 from distbsca.parallel.partition import split, width
 
 _PASSES = 30
-_VECTOR_PASSES = 8
 _ENOUGH = 0.01  # passes end once one gains this fraction of the best one
 _GRAM_ENOUGH = 1e-4  # on a Gram matrix, passes are cheap beside the products
 _PATIENCE = 0.5  # see `kernels.sparse_lassos.descend`
@@ -121,7 +120,7 @@ class _OnResiduals(_OnOwnBins):
 
         routing = self.exchange.routing
         assert isinstance(routing, SparseRouting)
-        D, effort = routing.shuffled, (_VECTOR_PASSES, _ENOUGH, _PATIENCE)
+        D, effort = routing.shuffled, (_PASSES, _ENOUGH, _PATIENCE)
 
         def on_tile(bins: slice) -> Columns:
             seen = by_time(self.observed, bins)
