@@ -42,8 +42,9 @@ def python(*arguments, ranks=None, env=None, timeout=180, **options):
 
 
 def error_lines(done):
-    """Standard error, without the note that Open MPI's mpirun adds between two rules."""
-    return re.sub(r"^-{70,}\n.*?^-{70,}\n", "", done.stderr, flags=re.M | re.S).splitlines()
+    """Standard error, without the notes that Open MPI's mpirun adds when a job fails."""
+    notes = r"^-{70,}\n.*?^-{70,}\n|^\[\S+:\d+\] (PMIX|PRTE) ERROR[^\n]*\n"
+    return re.sub(notes, "", done.stderr, flags=re.M | re.S).splitlines()
 
 
 def assert_refused(done, *words):
