@@ -192,14 +192,19 @@ GROWTH_HEADER = "Links × flows × bins", "Sweeps", "Seconds", "Growth", "Growth
 
 
 def growth_rows(quick=False):
-    """Generated routing, to a gap of 1e-6, at ten times each size in turn."""
+    """Generated routing, to a gap of 1e-6, at ten times each size in turn.
+
+    A bin holds the same number of anomalies throughout: more would make another, harder problem.
+    """
     base, rows = np.array((30, 100, 100) if quick else (200, 1000, 1000)), []
     with one_core():
         for factors in ((1, 1, 1), (10, 1, 1), (1, 10, 1), (1, 1, 10)):
             size = (base * factors).tolist()
-            Y, D, weights = workload.generate(*size)
+            Y, D, weights = workload.generate(*size, density=0.005 / factors[1])
+            anomaly.solve(Y[:, :20], D, **weights, max_iter=2)
+            started = time.process_time()
             sweeps = anomaly.solve(Y, D, **weights).iterations
-            seconds = least_seconds(lambda: anomaly.solve(Y, D, **weights), 1)  # noqa: B023
+            seconds = time.process_time() - started
             first_sweeps, first = rows[0][1:3] if rows else (sweeps, seconds)
             growth, label = seconds / first, " × ".join(f"{n:,}" for n in size)
             rows.append((label, sweeps, seconds, growth, growth * first_sweeps / sweeps))

@@ -22,11 +22,11 @@ def routing(links, flows, rng):
     return D
 
 
-def generate(links, flows, times, *, rank=5, routed=True, seed=0):
+def generate(links, flows, times, *, rank=5, routed=True, density=0.005, seed=0):
     """Y, D and weights that suit them: low rank, sparse anomalies and noise of deviation 1."""
     rng = np.random.default_rng(seed)
     D = routing(links, flows, rng) if routed else sparse.eye_array(links, format="csr")
-    S = 20 * sparse.random_array((D.shape[1], times), density=0.005, rng=rng)
+    S = 20 * sparse.random_array((D.shape[1], times), density=density, rng=rng)
     Y = rng.normal(size=(links, rank)) @ rng.normal(size=(rank, times))
     Y += rng.normal(size=Y.shape)
     Y += (D @ S).toarray()
