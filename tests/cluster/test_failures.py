@@ -11,6 +11,13 @@ from support import ROOT, error_lines, mpirun, python
 from distbsca.io.limits import host_memory_limit
 
 pytestmark = pytest.mark.slow
+# Open MPI's mpirun does not start with loopback alone.
+INTERFACE = """
+ip link add near type veth peer name far
+ip address add 10.0.0.1/24 dev near
+ip link set near up
+ip link set far up
+"""
 LONG_MESSAGES = """
 import numpy as np
 from distbsca import parallel
@@ -59,6 +66,7 @@ def test_a_full_disk_is_named_and_costs_nothing_that_was_written(problem, tmp_pa
 
     with sandbox(tmp_path) as box:
         box.require("mkdir /run/disk; mount -t tmpfs -o size=4m none /run/disk", "a small disk")
+        box.require(INTERFACE, "a veth pair")
         disk = box.inside("/run/disk")
         assert solve("--max-iter=2").returncode == 3
         before, free = contents(), os.statvfs(disk)
