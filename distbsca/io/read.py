@@ -151,7 +151,13 @@ def as_vector(table: Table, *, complex: bool = False, labels: bool = False) -> n
     if table.keys and not shape[1]:
         if not labels:
             raise not_a_number(table.place(0), table.keys[-1][1][0])
-        indexed = table.columns is not None
+        repeating = [cells for _, cells in table.keys if len(set(cells)) < len(cells)]
+        if len(table.keys) > 1 and repeating != [table.keys[-1][1]]:
+            raise InputError(
+                f"{table.source} has {len(table.keys)} columns of words. Keep the labels alone, "
+                "or after the names of the rows"
+            )
+        indexed = table.columns is not None or len(table.keys) > 1
         return class_labels(table, table.keys[-1][1] if indexed else table.rows or [])
     if (
         labels

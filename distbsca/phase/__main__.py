@@ -27,7 +27,7 @@ def parser() -> command.Parser:
     add("intensities", metavar="INTENSITIES", nargs="?", help="one squared magnitude for each row")
     add("--mu", metavar="X", type=float,
         help="the weight of the l1 norm (default: it shrinks with the residual)")  # fmt: skip
-    add("--start", metavar="FILE", help="the first x, which must not be zero (default: search)")
+    add("--start", metavar="FILE|DIR", help="a nonzero x, or earlier results (default: search)")
     add = parser.add_argument_group("the solver").add_argument
     add("--method", choices=METHODS, default=Options.method, help="default: %(default)s")
     add("--blocks", metavar="K", type=int, help="their number (default: one for each rank)")

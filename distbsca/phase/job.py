@@ -28,6 +28,8 @@ def run(arguments: Namespace, comm: Comm) -> Recovery:
         Options(**settings)
     talk = comm.rank == 0 and not arguments.quiet
     start = arguments.start
+    if start and comm.once(Path(start).is_dir):
+        start = Path(start, "x.npy")
     start = None if start is None else loading.read_vector(comm, start, complex=True)
     A, y, truth = _inputs(comm, arguments, talk)
     with progress(talk) as callback:

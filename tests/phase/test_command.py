@@ -31,6 +31,9 @@ def test_a_complex_matlab_file_gives_results_that_load(tmp_path):
     found = phase.load(tmp_path)
     assert found.converged and phase.relative_error(found.x, truth) < 1e-4
     assert found.misfit == json.loads((tmp_path / "summary.json").read_text())["misfit"]
+    again = [f"{file}:A", f"{file}:y", "--start", str(tmp_path), "--out", str(tmp_path / "again")]
+    assert main(again) == 0
+    np.testing.assert_allclose(phase.load(tmp_path / "again").x, found.x, atol=1e-3)
     np.save(tmp_path / "x.npy", np.ones(150))
     with pytest.raises(InputError, match="damaged"):
         phase.load(tmp_path)

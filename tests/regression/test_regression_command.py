@@ -126,6 +126,9 @@ def test_remarks_beside_the_groups_are_not_taken_for_them(files, capsys):
     (files / "groups.csv").write_text("group,remark\n" + "1,checked\n2,checked\n" * 12)
     assert run("A.npy b.npy --mu 4 --penalty group --groups groups.csv") == 2
     assert "either could be the labels" in capsys.readouterr().err
+    (files / "groups.csv").write_text("north,checked\nsouth,checked\n" * 12)
+    assert run("A.npy b.npy --mu 4 --penalty group --groups groups.csv") == 2
+    assert "2 columns of words" in capsys.readouterr().err
 
 
 def test_ctrl_c_in_the_cross_validation_writes_the_best_fit_so_far(files, monkeypatch):
