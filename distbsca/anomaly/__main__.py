@@ -1,19 +1,11 @@
 """python -m distbsca.anomaly"""
 
-from __future__ import annotations
-
 import sys
-from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from distbsca.anomaly.detector.settings import WINDOW, Settings
 from distbsca.anomaly.options import EXCHANGES, METHODS, RULES, Options
 from distbsca.engine import command
-from distbsca.engine.result import Result
-
-if TYPE_CHECKING:
-    from distbsca.parallel import Comm
 
 
 def parser() -> command.Parser:
@@ -62,14 +54,8 @@ def parser() -> command.Parser:
     return parser
 
 
-def _job(arguments: Namespace, comm: Comm) -> Result:
-    from distbsca.anomaly.job import run
-
-    return run(arguments, comm)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
-    return command.main(parser(), _job, argv)
+    return command.main(parser(), command.job_of("anomaly"), argv)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -64,6 +65,11 @@ class Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         if launched()[1] == 0:
             super()._print_message(message, file)
+
+
+def job_of(problem: str) -> Job:
+    """The `run` in a problem's job module, which is imported only once it is called."""
+    return lambda arguments, comm: import_module(f"distbsca.{problem}.job").run(arguments, comm)
 
 
 def main(parser: Parser, job: Job, argv: Sequence[str] | None = None) -> int:

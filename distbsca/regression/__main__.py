@@ -1,18 +1,10 @@
 """python -m distbsca.regression"""
 
-from __future__ import annotations
-
 import sys
-from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from distbsca.engine import command
-from distbsca.engine.result import Result
 from distbsca.regression.options import LOSSES, METHODS, PENALTIES, RULES, THETAS, Options
-
-if TYPE_CHECKING:
-    from distbsca.parallel import Comm
 
 
 def parser() -> command.Parser:
@@ -48,14 +40,8 @@ def parser() -> command.Parser:
     return parser
 
 
-def _job(arguments: Namespace, comm: Comm) -> Result:
-    from distbsca.regression.job import run
-
-    return run(arguments, comm)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
-    return command.main(parser(), _job, argv)
+    return command.main(parser(), command.job_of("regression"), argv)
 
 
 if __name__ == "__main__":
