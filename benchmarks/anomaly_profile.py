@@ -46,15 +46,19 @@ def instance(name, quick):
     return Y, D, {"lam": lam, "mu": mu}
 
 
-def sweep_seconds(Y, D, sweeps, **options):
-    """The mean of the sweeps that end with no certificate."""
-    ends = []
-    result = anomaly.solve(
-        Y, D, tol=1e-300, max_iter=sweeps + 1, **options,
-        callback=lambda _: ends.append(time.process_time()),
-    )  # fmt: skip
+def sweep_seconds(Y, D, sweeps, between, **options):
+    """The means of the sweeps that end with no certificate, and of `between`, run after each."""
+    ends, starts = [], []
+
+    def pause(_):
+        ends.append(time.process_time())
+        between()
+        starts.append(time.process_time())
+
+    result = anomaly.solve(Y, D, tol=1e-300, max_iter=sweeps + 1, callback=pause, **options)
     plain = [record.gap is None for record in result.history[1:]]
-    return float(np.diff(ends)[plain].mean())
+    own, other = np.subtract(ends[1:], starts[:-1]), np.subtract(starts, ends)[1:]
+    return float(own[plain].mean()), float(other[plain].mean())
 
 
 PRODUCT_HEADER = "Method", "Sweep (s)", "DᵀR and DΔS alone (s)", "Times as long"
@@ -70,8 +74,7 @@ def product_rows(quick=False):
 
     with one_core():
         for method in ("stela", "bsca"):
-            sweep = sweep_seconds(Y, D, 10, method=method, **weights)
-            alone = least_seconds(products)
+            sweep, alone = sweep_seconds(Y, D, 10, products, method=method, **weights)
             rows.append((method, sweep, alone, sweep / alone))
     return rows
 
