@@ -112,7 +112,7 @@ def test_floats_come_back_exactly(values, separator, form):
         ("2024-03-01,err\n2024-03-02,2\n2024-03-03,3\n", "line 1, column 2"),
         ("#REF!,1\n2,3\n4,5\n", "line 1, column 1"),
         ('{"a": [1, 2]}', "JSON"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as xlsx"),
     ],
 )
