@@ -35,8 +35,6 @@ def run(arguments: Namespace, comm: Comm) -> Fit:
     talk = comm.rank == 0 and not arguments.quiet
     for note in samples.notes if talk else ():
         warn(f"note: {note}")
-    if talk and options.mu is None:
-        warn(f"choosing mu by {options.folds}-fold cross-validation")
     with progress(talk) as callback:
         result = solve(
             samples.A,

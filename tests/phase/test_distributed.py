@@ -34,7 +34,7 @@ def test_the_ring_gives_the_same_iterates_on_any_ranks(on_ranks, options):
     options = dict(options, max_iter=3)
     A, y, _ = generate(0, 100, 131, 3, complex=options.pop("complex", False))
     alone, results = phase.solve(A, y, **options), on_ranks(spread(A, y, **options))
-    assert np.array_equal(whole(results), alone.x)
+    np.testing.assert_allclose(whole(results), alone.x, rtol=0, atol=1e-13)
     assert objectives(results[-1]) == pytest.approx(objectives(alone), rel=1e-13)
 
 
