@@ -47,7 +47,7 @@ def write_files(
                 *map(as_cell, (event.flow, event.start, event.end)),
                 *(getattr(event, name) for name in plain),
                 as_cell(listed(event.alternatives, _NAMES_LISTED)),
-                " | ".join([path(event.flow_index), *event.also]),
+                as_cell(" | ".join([path(event.flow_index), *event.also])),
             ]
             for rank, event in enumerate(result.events, start=1)
         ),

@@ -8,6 +8,7 @@ from distbsca.io.write import printable
 COLUMNS = ("#", "flow", "start", "end", "bins", "direction", "peak", "volume", "significance")
 NUMERIC = {"#", "bins", "peak", "volume", "significance"}
 _SHOWN, _WIDEST = 10, 40
+_NOT_XML = {0xFFFE: r"\ufffe", 0xFFFF: r"\uffff"}  # either would make a picture unreadable
 
 
 def listed(names: Sequence[str], most: int) -> str:
@@ -17,7 +18,7 @@ def listed(names: Sequence[str], most: int) -> str:
 
 def shortened(name: str, most: int) -> str:
     """A name that is safe to show, with its middle left out if it is long."""
-    name = printable(name)
+    name = printable(name).translate(_NOT_XML)
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-(most - 1) // 2 :]}"
 
 

@@ -11,7 +11,8 @@ from distbsca.parallel import Comm
 
 DEVIATIONS_PER_MAD = 1.4826
 _CLIP = 0.7  # deviations, beyond which a residual pulls no harder on the trend
-_HUBER_ROUNDS = 5
+_HUBER_ROUNDS, _MOST_ROUNDS = 5, 40
+_ASTRAY = 30  # bounds by which a round moves a trend that a huge event has dragged away
 _GAP_WEIGHT = 1e-4  # of the straight line across a gap
 _QUIETEST = 1e-3  # no link counts as quieter than this share of the median link
 _ROUNDING = 1e-6
@@ -61,12 +62,19 @@ class Trend:
     def _huber(self, Y: np.ndarray) -> np.ndarray:
         gaps, filled = np.isnan(Y), interpolate(Y)
         trend = self.project(filled)
-        for _ in range(_HUBER_ROUNDS):
-            miss = np.abs(Y - trend @ self.curves)
+        rows: slice | np.ndarray = slice(None)
+        for number in range(1, _MOST_ROUNDS + 1):
+            before = trend[rows].copy()
+            miss = np.abs(Y[rows] - before @ self.curves)
             bound = _CLIP * DEVIATIONS_PER_MAD * medians(miss)[:, None]
             weights = np.divide(bound, miss, out=np.ones_like(miss), where=miss > bound)
-            weights[gaps] = _GAP_WEIGHT
-            trend = self.project(filled, np.maximum(weights, 1e-9, out=weights))
+            weights[gaps[rows]] = _GAP_WEIGHT
+            trend[rows] = self.project(filled[rows], np.maximum(weights, 1e-9, out=weights))
+            if number >= _HUBER_ROUNDS:
+                astray = (np.abs(trend[rows] - before) > _ASTRAY * bound).any(axis=1)
+                rows = np.arange(len(Y))[rows][astray]
+                if not rows.size:
+                    break
         return trend
 
 
@@ -108,9 +116,17 @@ def link_levels(comm: Comm, E: np.ndarray, Y: np.ndarray, given: float | None) -
         return np.full(len(E), given)
     sizes = np.fmax(np.fmax.reduce(Y, axis=1, initial=0), -np.fmin.reduce(Y, axis=1, initial=0))
     levels = np.maximum(_by_tiles(noise_levels, E), _ROUNDING * sizes)
+    # A load that mostly repeats itself, as small counts do, leaves only the trend's ripple in E.
+    still = _by_tiles(_mostly_still, Y)
+    levels[still] = np.maximum(levels[still], _by_tiles(noise_levels, Y[still]))
     everyone = np.concatenate(comm.allgather(levels))
     usual = np.median(everyone[everyone > 0]) if everyone.any() else 1.0
     return np.maximum(levels, _QUIETEST * usual)
+
+
+def _mostly_still(Y: np.ndarray) -> np.ndarray:
+    changes = np.abs(np.diff(Y, axis=1))
+    return np.count_nonzero(changes == 0, axis=1) > np.count_nonzero(changes > 0, axis=1)
 
 
 def coarsen(Y: np.ndarray, step: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from distbsca.parallel import Comm
 
 _LONG = 12  # bins of one value that are no accident
 _CLEAR_OF_ZERO = 3.0  # noise deviations
+_BURST = 3  # bins
 _JUMP = 1.5  # of the clock's usual step
 _DEAD = {"empty": "no loads at all", "zero": "zero throughout", "constant": "one load throughout"}
 _SPELLS = {"outage": "zero load", "stuck": "a load that does not change", "missing": "no loads"}
@@ -56,7 +57,7 @@ def _spells(loads: np.ndarray, keep_zeros: bool) -> Iterator[tuple[str, int, int
     others = np.abs(busy[~np.isnan(busy)])
     if others.size < _LONG:
         return
-    if zeros.any() and not keep_zeros:
+    if zeros.any() and not keep_zeros and not _mostly_idle(zeros, others.size):
         # Zero is one value among others on a link whose load often comes near it.
         noise = noise_levels(busy[None])[0]
         clear = np.quantile(others, 0.05) > _CLEAR_OF_ZERO * noise
@@ -69,6 +70,11 @@ def _spells(loads: np.ndarray, keep_zeros: bool) -> Iterator[tuple[str, int, int
     moving = others.size - 1 - repeats.sum()
     if moving >= max(4 * by_chance, others.size / 4):
         yield from (("stuck", start + 1, stop + 1) for start, stop in stuck)
+
+
+def _mostly_idle(zeros: np.ndarray, busy: int) -> bool:
+    """Whether zero is the usual load, between bursts of a bin or two."""
+    return bool(zeros.sum() > busy and len(_stretches(zeros, 1)) > busy / _BURST)
 
 
 def _stretches(marks: np.ndarray, least: int) -> list[tuple[int, int]]:

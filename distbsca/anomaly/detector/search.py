@@ -8,6 +8,7 @@ from scipy import sparse
 
 from distbsca.anomaly.detector.baseline import Trend, link_levels
 from distbsca.anomaly.detector.lasting import COARSE, LEAST_BINS, Stretch, as_matrix, find_lasting
+from distbsca.anomaly.detector.runs import Runs
 from distbsca.anomaly.detector.settings import Settings, default_threshold
 from distbsca.anomaly.detector.stage import Fit, Links, Solver, fit
 
@@ -60,9 +61,25 @@ def search(
         if last:
             break
         runs = found.runs
-        short = runs.where((runs.significance >= threshold) & (runs.bins < LEAST_BINS)).matrix()
+        runs = runs.where((runs.significance >= threshold) & (runs.bins < LEAST_BINS))
+        short = runs.where(~_cut_off(links, Y, runs, lasting)).matrix()
         P, Q = found.P, found.Q - spline.project(found.Q) @ spline.curves
     return Found(found, trend, curves, levels, shifts, spline.window, number)
+
+
+def _cut_off(links: Links, Y: np.ndarray, runs: Runs, lasting: sparse.csr_array) -> np.ndarray:
+    """Which runs are short only because a lasting event goes on into a gap. Collective.
+
+    Loads cleaned of such a run would lose one of the event's edges.
+    """
+    cut = np.zeros(runs.begin.size, bool)
+    if not (cut.size and lasting.nnz):
+        return cut
+    for beside in (np.maximum(runs.first - 1, 0), np.minimum(runs.last + 1, Y.shape[1] - 1)):
+        inside = np.flatnonzero(lasting[runs.flow, beside])
+        seen = abs(links.D[:, runs.flow[inside]]) * ~np.isnan(Y[:, beside[inside]])
+        cut[inside] |= links.comm.sum(seen.sum(axis=0))[0] == 0
+    return cut
 
 
 def _with_shifts(

@@ -24,6 +24,7 @@ _LOW = 0.25
 _NEIGHBOURS = (0.1, 0.2, 0.4, 0.2, 0.1)
 _FAINT = 0.02  # cells with less prior variance than this share of the noise's are left out
 _UNBOUND = 1e3
+_HUGE = 1e4  # deviations. The solver needs thousands of sweeps to move more than that into S
 _LAGS = 24
 _KEPT = 1.5  # deviations from which a run stays in S
 
@@ -87,11 +88,19 @@ def fit(
 
     rest = E - (D @ lasting).toarray()
     floor = _noise_floor(links, rest - (D @ short).toarray())
+    # Huge cells that are known stay out of the solve, and a bin with a new one is scaled down.
+    huge = short.copy()
+    huge.data *= np.abs(huge.data) > _HUGE * units[row_of_entries(huge)]
+    huge.eliminate_zeros()
+    if huge.nnz:
+        rest -= (D @ huge).toarray()
+    excess = comm.max(np.fmax.reduce(np.abs(rest), axis=0, initial=_HUGE)) / _HUGE
+    rest /= excess
     scaled = D @ sparse.diags_array(units) if links.routed else None
     solved = solver(rest, scaled, *_weights(links, E.shape[1], floor))
     del rest
     S = sparse.diags_array(units) @ sum(allgather_matrices(comm, solved.S))
-    S = sparse.csr_array(S + lasting)
+    S = sparse.csr_array(S @ sparse.diags_array(excess) + lasting + huge)
     S.sort_indices()
 
     # From here on, the unit is the noise that the links do not share.
