@@ -29,6 +29,10 @@ ip -n {name} link set lo up
 ip -n {name} link set wire up
 tc -n {name} qdisc add dev wire root tbf rate 1gbit burst 256kb latency 20ms
 """
+# A link takes up to a second to count as running, and until then MPI passes it over.
+READY = """
+timeout 30 sh -c 'until ip -n {name} link show wire | grep -q "state UP"; do sleep 0.1; done'
+"""
 # Stands in for ssh. /run/local is each host's own disk.
 ENTER = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
@@ -84,6 +88,7 @@ def hosts(tmp_path_factory):
         (enter := folder / "enter").write_text(ENTER)
         enter.chmod(0o755)
         ends = "".join(HOST.format(name=name, address=address) for name, address in HOSTS.items())
+        ends += "".join(READY.format(name=name) for name in HOSTS)
         box.require(f"mkdir /run/local {NETWORK}{ends}", "a veth pair with a rate limit")
         if is_open_mpi():
             flags = f"--prtemca plm_ssh_agent {enter} --mca pml ob1 --mca btl tcp,sm,self"

@@ -23,9 +23,9 @@ def precision(size, seed, missing=0.0):
 
 @pytest.mark.parametrize(("size", "least"), [("small", 0.70), ("large", 0.96)])
 def test_events_planted_in_the_abilene_week_are_found(size, least):
-    scores = [precision(size, seed) for seed in range(5)]
-    assert np.mean(scores) >= least
-    assert precision(size, 0, missing=0.1) >= scores[0] - 0.1
+    whole, gappy = (np.mean([precision(size, seed, p) for seed in range(5)]) for p in (0, 0.1))
+    assert whole >= least
+    assert gappy >= whole - 0.1
 
 
 def test_the_faults_of_geant_are_notices():
