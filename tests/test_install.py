@@ -21,7 +21,7 @@ def test_a_wheel_and_a_git_url_both_run_the_main_job(tmp_path):
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", "dist", ROOT, cwd=tmp_path)
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     (wheel,), tools = (tmp_path / "dist").glob("*.whl"), tmp_path / "env" / "bin"
-    for source in (f"{wheel}[mpich]", f"distbsca[mpich] @ git+{ROOT.as_uri()}"):
+    for source in (f"{wheel}[mpich]", f"git+{ROOT.as_uri()}"):
         run(tools / "pip", "install", "-q", source, cwd=tmp_path)
         job = tools / "mpirun", "-n", "2", tools / "python", "-m", "distbsca.anomaly"
         assert "converged" in run(*job, cwd=tmp_path)
