@@ -15,6 +15,7 @@ from harness import machine
 from matplotlib.figure import Figure
 
 PARTS = {
+    "cores": ["cores.py"],
     "anomaly": ["anomaly.py"],
     "anomaly-peers": ["anomaly_peers.py"],
     "anomaly-profile": ["anomaly_profile.py"],
@@ -57,7 +58,9 @@ def targets(rows):
     for peer, goal in (("CVXPY with SCS", 200), ("pyrpca", 20)):
         runs = [(name, r, v) for name, r, v in having("Times as long") if r.get("Solver") == peer]
         if runs:
-            name, _, value = min(runs, key=lambda run: float(run[1]["Error"]))
+            least = min(float(row["Error"]) for _, row, _ in runs)
+            accurate = [run for run in runs if float(run[1]["Error"]) <= 2 * least]
+            name, _, value = min(accurate, key=lambda run: run[2])
             yield Target(name, f"times as fast as {peer}", value, goal)
     for name, _, value in having("Ratio, 1 core"):
         yield Target(name, "times the fastest peer, 1 core", value, 1)

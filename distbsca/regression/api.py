@@ -16,6 +16,7 @@ from distbsca.errors import InputError
 from distbsca.framework.arrays import finite
 from distbsca.parallel import Comm
 from distbsca.parallel.startup import as_comm
+from distbsca.parallel.threads import without_blas_threads
 from distbsca.regression import kernels
 from distbsca.regression.data import check_data
 from distbsca.regression.options import Options
@@ -83,7 +84,7 @@ def solve(
         InputError: On every rank, if any rank's input is bad or the ranks' options differ.
     """
     arguments, comm = dict(locals()), as_comm(comm)
-    with comm._running():
+    with comm._running(), without_blas_threads():
         with comm.together():
             checkpoint = as_checkpoint(checkpoint)
         comm.require_same({"checkpoint": checkpoint})
@@ -106,7 +107,7 @@ def path(A: Any, b: Any, mus: int | Sequence[float] = 30, **options: Any) -> lis
     for name in options.keys() - (defaults.keys() - {"mu", "folds", "checkpoint"}):
         raise TypeError(f"path() got an unexpected keyword argument {name!r}")
     comm, fits = as_comm(options.get("comm")), []
-    with comm._running():
+    with comm._running(), without_blas_threads():
         with comm.together():
             if isinstance(mus, Integral):
                 values = np.geomspace(1, 0.01, checks.whole("mus", mus, least=1))

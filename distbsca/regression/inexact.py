@@ -32,7 +32,7 @@ _AHEAD = 0.1  # how far to solve a working set below the violation of those that
 _NEWTON = 0.02  # how far to solve a model that only approximates the problem
 # Times in units of one entry of A in a pass of coordinate descent.
 _DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT = 0.06, 3.0, 2.5
-_SAMPLE, _MESSAGE, _HANDOVER = 10.0, 4e4, 1.5e5  # to pool a state: by its length, ranks, threads
+_SAMPLE, _MESSAGE, _HANDOVER = 10.0, 4e4, 2e6  # to pool a state: by its length, ranks, threads
 _GRAM_MESSAGES = 20
 _CHEAP = 5e4  # entries of a working set whose passes cost less than the rest of an iteration
 
