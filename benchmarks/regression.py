@@ -225,7 +225,7 @@ def kernels(chosen, quick):
 def first(chosen, quick):
     with tempfile.TemporaryDirectory() as cache:
         env = {} if quick else {"NUMBA_CACHE_DIR": cache}
-        for name in ["first, with compilation"] * (not quick) + ["later"]:
+        for name in ["regression, first run with compilation"] * (not quick) + ["later"]:
             done = harness.python("-m", "distbsca.regression", "--quiet", env=env)
             yield {"Run of the built-in example": name, "Seconds": done.seconds}
 
