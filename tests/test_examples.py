@@ -11,6 +11,7 @@ def test_an_example_runs_and_prints_its_finding(path, tmp_path):
     assert done.stdout.strip()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", [path for path in EXAMPLES if "world()" in path.read_text()], ids=lambda path: path.stem
 )

@@ -125,6 +125,7 @@ def test_help_loads_no_numerical_library():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_abilene_week_on_eight_ranks(tmp_path):
     data = SHARED / "data" / "abilene"
