@@ -16,7 +16,7 @@ from distbsca.errors import InputError
 from distbsca.framework.losses import Squared
 from distbsca.parallel.startup import as_comm
 from distbsca.regression.api import solve
-from distbsca.regression.options import LOSSES, nonnegative
+from distbsca.regression.options import LOSSES
 from distbsca.regression.results import Fit
 
 _AS_NAMED = ("penalty", "theta", "l1_ratio", "groups", "weights", "method", "tol", "max_iter")
@@ -63,7 +63,7 @@ class _Linear(BaseEstimator):
                 X,
                 target,
                 loss=loss,
-                mu=None if alpha is None else nonnegative("alpha", alpha),
+                mu=None if alpha is None else checks.nonnegative("alpha", alpha),
                 intercept=self.fit_intercept,
                 sample_weight=weights / weights.sum(),
                 start=earlier[k] if fitting else None,

@@ -1,7 +1,6 @@
 """The solver's settings. This module loads no numerical library."""
 
 from dataclasses import dataclass
-from numbers import Real
 
 from distbsca.engine import checks
 from distbsca.errors import InputError
@@ -42,7 +41,7 @@ class Options:
         clean = {
             "loss": checks.one_of("loss", self.loss, LOSSES),
             "penalty": checks.one_of("penalty", self.penalty, PENALTIES),
-            "mu": None if self.mu is None else nonnegative("mu", self.mu),
+            "mu": None if self.mu is None else checks.nonnegative("mu", self.mu),
             "theta": self._theta(),
             "l1_ratio": self._ratio(),
             "intercept": bool(self.intercept),
@@ -74,12 +73,6 @@ class Options:
             return 0.5 if self.penalty in MIXED else None
         if self.penalty not in MIXED:
             raise InputError(f"l1_ratio goes with {' or '.join(MIXED)}, not with {self.penalty}")
-        if nonnegative("l1_ratio", self.l1_ratio) > 1:
+        if checks.nonnegative("l1_ratio", self.l1_ratio) > 1:
             raise InputError(f"l1_ratio must be from 0 to 1, not {self.l1_ratio!r}")
         return float(self.l1_ratio)
-
-
-def nonnegative(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1e300:
-        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}")
-    return float(value)

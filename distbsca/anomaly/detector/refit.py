@@ -28,10 +28,10 @@ class Noise:
         factors, and over all ranks its columns are orthogonal.
         """
         self.comm, self.D, self.F = comm, D, F
-        self.strengths, self.lengths, along = comm.sum(
+        self.strengths, self.lengths, self.along = comm.sum(
             np.square(F).sum(axis=0), (D * D).sum(axis=0), D.T @ F
         )
-        hidden = np.square(along) @ (1 / (1 + self.strengths))
+        hidden = np.square(self.along) @ (1 / (1 + self.strengths))
         # dᵀ(I + FFᵀ)⁻¹d of each flow: one over the variance of its size in a bin
         self.precision = np.maximum(self.lengths - hidden, 1e-9 * self.lengths)
 
@@ -42,9 +42,9 @@ class Noise:
 
     def courses(self, flows: Any, E: np.ndarray) -> np.ndarray:
         """Each flow, bin by bin, if it alone had to explain an E without gaps. Collective."""
-        D = self.D[:, flows]
-        along, common, pulls = self.comm.sum(D.T @ self.F, self.F.T @ E, D.T @ E)
-        return (pulls - (along / (1 + self.strengths)) @ common) / self.precision[flows, None]
+        common, pulls = self.comm.sum(self.F.T @ E, self.D[:, flows].T @ E)
+        shared = (self.along[flows] / (1 + self.strengths)) @ common
+        return (pulls - shared) / self.precision[flows, None]
 
 
 def refit(noise: Noise, E: np.ndarray, variances: Any) -> tuple[sparse.csr_array, np.ndarray]:
