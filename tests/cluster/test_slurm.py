@@ -80,14 +80,19 @@ class Cluster:
         return wait_for(condition, 180, self.logs)
 
     def finish(self, job):
-        """Wait for the end, and skip the delay that SLURM puts before a restart."""
+        """Wait for the end, and shorten the delay that SLURM puts before a restart."""
+        hastened = set()
 
         def ended():
             shown = self.show(job)
             # A step's daemon lingers, and would then remove the socket of the restarted step.
             lingers = any(self.box.inside("/run").glob(f"spool-*/*_{shown['JobId']}.*"))
-            if shown["JobState"] == "PENDING" and shown["Reason"] == "BeginTime" and not lingers:
-                self.run("scontrol", "update", f"jobid={job}", "StartTime=now", check=False)
+            delayed = shown["JobState"] == "PENDING" and shown["Reason"] == "BeginTime"
+            if delayed and not lingers and shown["Restarts"] not in hastened:
+                # Nodes keep time in seconds, and refuse a start in the second of the requeue.
+                line = ["scontrol", "update", f"jobid={job}", "StartTime=now+3"]
+                if self.run(*line, check=False).returncode == 0:
+                    hastened.add(shown["Restarts"])
             return shown["JobState"] in ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT") and shown
 
         shown = self.wait(ended)
