@@ -7,6 +7,7 @@ results. The file is made in TMPDIR. For 2 GB, one rank needs up to 16 GB of mem
 """
 
 import argparse
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -49,10 +50,18 @@ def anomaly(folder, words, rng, routed=True, automatic=False):
     times, P = -(-words // links), rng.normal(size=(links, 5))
     D = workload.routing(links, 4 * links, rng) if routed else sparse.eye_array(links, format="csr")
 
+    periods, clock = rng.uniform(144, 2016, (5, 1)), itertools.count()
+
+    def normal(count):
+        """Detection takes the noise from changes between bins, so its traffic must be smooth."""
+        if not automatic:
+            return rng.normal(size=(5, count))
+        return 10 * np.sin(2 * np.pi * np.fromiter(clock, float, count) / periods)
+
     def columns(count):
         S = 20 * sparse.random_array((D.shape[1], count), density=0.002, rng=rng)
         noise = rng.normal(size=(count, links)).T
-        return np.asfortranarray(P @ rng.normal(size=(5, count)) + noise + (D @ S).toarray())
+        return np.asfortranarray(P @ normal(count) + noise + (D @ S).toarray())
 
     write_by_columns(folder / "Y.npy", (links, times), columns)
     sparse.save_npz(folder / "D.npz", D)

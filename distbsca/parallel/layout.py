@@ -80,6 +80,18 @@ def allgather_matrices(comm: Comm, matrix: Any) -> list[Any]:
     ]
 
 
+def alltoall_sparse(comm: Comm, pieces: list[Any], rows: int) -> list[Any]:
+    """`alltoall` for CSC matrices. Those that arrive here have `rows` rows."""
+    data, indices, pointers = (
+        comm.alltoall([getattr(piece, name) for piece in pieces])
+        for name in ("data", "indices", "indptr")
+    )
+    return [
+        sparse.csc_array(three, (rows, len(three[2]) - 1))
+        for three in zip(data, indices, pointers, strict=True)
+    ]
+
+
 def scatter_rows(comm: Comm, matrix: Any, rows: Sequence[slice]) -> Any:
     """This rank's rows of a dense or sparse matrix that rank 0 holds. The others pass None."""
     if comm.size == 1:

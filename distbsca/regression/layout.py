@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from distbsca.parallel import Comm
+from distbsca.parallel.layout import alltoall_sparse
 from distbsca.parallel.partition import split, stack, width
 
 
@@ -43,19 +44,7 @@ def move_columns(comm: Comm, A: Any, own: slice, owners: np.ndarray) -> Any:
     pieces = [A[:, np.flatnonzero(owners[own] == rank)] for rank in range(comm.size)]
     if not sparse.issparse(A):
         return np.concatenate(comm.alltoall([piece.T for piece in pieces])).copy(order="C").T
-    return sparse.hstack(exchange_sparse(comm, pieces, A.shape[0]), format="csc")
-
-
-def exchange_sparse(comm: Comm, pieces: list[Any], rows: int) -> list[Any]:
-    """`alltoall` for CSC matrices. Those that arrive here have `rows` rows."""
-    data, indices, pointers = (
-        comm.alltoall([getattr(piece, name) for piece in pieces])
-        for name in ("data", "indices", "indptr")
-    )
-    return [
-        sparse.csc_array(three, (rows, len(three[2]) - 1))
-        for three in zip(data, indices, pointers, strict=True)
-    ]
+    return sparse.hstack(alltoall_sparse(comm, pieces, A.shape[0]), format="csc")
 
 
 def move_entries(comm: Comm, x: np.ndarray, places: np.ndarray, parts: list[slice]) -> np.ndarray:

@@ -121,7 +121,7 @@ def run_detector(
         outcome, seconds = rate(comm, network, first, solved, settings), solved.seconds
     parts, twins = outcome.parts, outcome.stand_ins
     threshold = settings.level(int(np.sum(twins == np.arange(twins.size))))
-    runs = events.ranked(outcome.runs, threshold)
+    runs = events.ranked(comm, outcome.runs, threshold)
     found = events.as_events(comm, network, outcome.usable, runs, twins)
     notices = _notices(network, outcome, len(found))
     if D is None and outcome.kinship is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.anomaly.detector import faults
+from distbsca.anomaly.detector import cells, faults
 from distbsca.anomaly.detector.flows import stand_ins
 from distbsca.anomaly.detector.lasting import Stretch
 from distbsca.anomaly.detector.outcome import Outcome
@@ -21,7 +21,7 @@ from distbsca.anomaly.wording import amount
 from distbsca.engine.memory import require_memory
 from distbsca.errors import InputError
 from distbsca.parallel import Comm
-from distbsca.parallel.partition import split, stack
+from distbsca.parallel.partition import stack
 
 _COPIES = 10  # of the local loads, at the least
 
@@ -66,10 +66,7 @@ def detect_automatically(
     fit, F = found.fit, found.fit.noise.F
     shape = len(names.flows), len(names.times)
     runs = _put_back(fit.runs, flows, places, shape)
-    kept = runs.matrix()
-    own = split(shape[1], comm.size)[comm.rank]
-    kept.data *= (own.start <= kept.indices) & (kept.indices < own.stop)
-    kept.eliminate_zeros()
+    kept = sparse.csr_array(cells.deal(comm, runs.matrix().T).T)  # by time, as a solve's
     notices += gaps + [
         _shift_notice(shift, names.flows[flows[shift.flow]], places, names.times)
         for shift in found.shifts

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly.detector.cells import pooled
 from distbsca.anomaly.detector.flows import look_alikes
 from distbsca.anomaly.detector.runs import Runs, reduce_runs
 from distbsca.anomaly.findings import Event, Excerpt
@@ -20,11 +21,16 @@ _MOST_ALTERNATIVES = 1000
 _MARGIN, _POINTS = 72, 600
 
 
-def ranked(runs: Runs, threshold: float) -> Runs:
-    """Those that reach the threshold, in an order that rounding errors do not change."""
+def ranked(comm: Comm, runs: Runs, threshold: float) -> Runs:
+    """Of all ranks' runs, those that reach the threshold. Collective."""
+
+    def order(runs: Runs) -> np.ndarray:
+        """One that rounding errors do not change."""
+        return np.argsort(-runs.significance.astype(np.float32), kind="stable")[:MOST_EVENTS]
+
     runs = runs.where(runs.significance >= threshold)
-    order = np.argsort(-runs.significance.astype(np.float32), kind="stable")
-    return runs.where(order[:MOST_EVENTS])
+    runs = pooled(comm, runs.where(np.sort(order(runs))))
+    return runs.where(order(runs))
 
 
 def as_events(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly.detector import cells
 from distbsca.anomaly.detector.baseline import link_levels
 from distbsca.anomaly.detector.flows import column_sums, stand_ins
 from distbsca.anomaly.detector.outcome import Outcome
@@ -11,9 +12,6 @@ from distbsca.anomaly.detector.settings import Settings
 from distbsca.anomaly.network import Network
 from distbsca.anomaly.results import Decomposition
 from distbsca.parallel import Comm
-from distbsca.parallel.layout import allgather_matrices
-
-_MOST_CELLS = 1 << 20  # that every rank holds a copy of
 
 
 def rate(
@@ -29,13 +27,7 @@ def rate(
     else:
         clarity = np.sqrt(column_sums(comm, D, levels**-2.0, squared=True))
         twins = stand_ins(comm, D, first, usable.any(axis=1))
-    own = sparse.csr_array(solved.S, copy=True)
-    heights, most = np.abs(own.data) * clarity[row_of_entries(own)], _MOST_CELLS // comm.size
-    bar = comm.max(np.partition(heights, -most)[-most] if own.nnz > most else 0)
-    own.data[heights < bar] = 0
-    own.eliminate_zeros()
-    S = sparse.csr_array(sum(allgather_matrices(comm, own)))
-    S.sort_indices()
+    S = cells.deal(comm, solved.S)
     return Outcome(
         parts=solved,
         trend=np.zeros((len(Y), 1)),

@@ -6,7 +6,7 @@ edges are short anomalies of opposite signs.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import combinations, groupby
+from itertools import chain, combinations, groupby
 
 import numpy as np
 from scipy import sparse
@@ -61,7 +61,7 @@ def find_lasting(
     runs = found.runs
     sharp = runs.where((runs.significance >= _EACH_EDGE * threshold) & (runs.bins <= _RAMP))
     stretches = []
-    for _, group in groupby(_edges(sharp), key=lambda edge: edge.flow):
+    for _, group in groupby(chain(*links.comm.collect(_edges(sharp))), key=lambda edge: edge.flow):
         edges = list(group)
         # The edges of a flow that switches on and off all the time can be paired in any way.
         restless = len(edges) > _RESTLESS * max(1, shape[1] / WEEK)

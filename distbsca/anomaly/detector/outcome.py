@@ -20,6 +20,7 @@ class Outcome:
     """Local links × curves."""
     curves: sparse.csr_array
     runs: Runs
+    """Of this rank's flows."""
     usable: np.ndarray
     """Which local loads the solver saw."""
     levels: np.ndarray

@@ -5,7 +5,7 @@ I + FFᵀ, where F has few columns. Each time bin then solves
 
     minimise over x, c   ‖e − Fc − Dx‖² + ‖c‖² + Σ x_f² / variance_f
 
-on its observed links. The ranks hold their own links of E, F and D, and all hold the support.
+on its observed links. The ranks hold their own links of E, F and D, and their own flows of x.
 """
 
 from typing import Any
@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly.detector import cells
 from distbsca.parallel import Comm
+from distbsca.parallel.partition import share
 
-_TILE_WORDS = 1 << 21
 _STEPS = 40
 _ENOUGH = 1e-3  # of a noise deviation
 
@@ -35,31 +36,37 @@ class Noise:
         # dᵀ(I + FFᵀ)⁻¹d of each flow: one over the variance of its size in a bin
         self.precision = np.maximum(self.lengths - hidden, 1e-9 * self.lengths)
 
+    def common(self, E: np.ndarray) -> np.ndarray:
+        """FᵀE over all links. Collective."""
+        return self.comm.sum(self.F.T @ E)[0]
+
     def whiten(self, E: np.ndarray) -> np.ndarray:
         """(I + FFᵀ)^(−½) E on the local links, for an E without gaps. Collective."""
         root = np.sqrt(1 + self.strengths)
-        return E - (self.F / (root * (1 + root))) @ self.comm.sum(self.F.T @ E)[0]
+        return E - (self.F / (root * (1 + root))) @ self.common(E)
 
-    def courses(self, flows: Any, E: np.ndarray) -> np.ndarray:
+    def courses(self, flows: Any, E: np.ndarray, common: np.ndarray | None = None) -> np.ndarray:
         """Each flow, bin by bin, if it alone had to explain an E without gaps. Collective."""
-        common, pulls = self.comm.sum(self.F.T @ E, self.D[:, flows].T @ E)
+        (pulls,) = self.comm.sum(self.D[:, flows].T @ E)
+        common = self.common(E) if common is None else common
         shared = (self.along[flows] / (1 + self.strengths)) @ common
         return (pulls - shared) / self.precision[flows, None]
 
 
 def refit(noise: Noise, E: np.ndarray, variances: Any) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return the sizes, with the pattern of `variances`, and c as factors × time. Collective."""
-    comm, prior = noise.comm, sparse.csc_array(variances)
-    words = comm.max(np.diff(noise.D.indptr)[prior.indices].sum() + E.size)
-    step = int(np.ceil(E.shape[1] / max(1, words / _TILE_WORDS)))
+    """Return this rank's sizes, with the pattern of its `variances`, and c as factors × time.
+
+    Collective.
+    """
+    own = share(variances.shape[0], noise.comm)
     sizes, common = [], np.empty((noise.F.shape[1], E.shape[1]))
-    for start in range(0, E.shape[1], step):
-        tile = slice(start, start + step)
-        x, c = _solve(noise, E[:, tile], prior[:, tile])
-        sizes.append(x)
-        common[:, tile] = c.T
-    prior.data = np.concatenate(sizes)
-    return sparse.csr_array(prior), common
+    for bins, prior in cells.by_time(noise.comm, noise.D, variances):
+        x, c = _solve(noise, E[:, bins], prior)
+        sizes.append(x[(own.start <= prior.indices) & (prior.indices < own.stop)])
+        common[:, bins] = c.T
+    found = sparse.csc_array(variances)
+    found.data = np.concatenate(sizes)
+    return sparse.csr_array(found), common
 
 
 def _solve(noise: Noise, E: np.ndarray, prior: Any) -> tuple[np.ndarray, np.ndarray]:

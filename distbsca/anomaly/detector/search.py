@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distbsca.anomaly.detector.baseline import Trend, link_levels
+from distbsca.anomaly.detector.cells import pooled
 from distbsca.anomaly.detector.lasting import COARSE, LEAST_BINS, Stretch, as_matrix, find_lasting
 from distbsca.anomaly.detector.runs import Runs
 from distbsca.anomaly.detector.settings import Settings, default_threshold
@@ -45,7 +46,9 @@ def search(
     short = lasting = sparse.csr_array((links.flows, times))
     P, Q = np.zeros((len(Y), 0)), np.zeros((0, times))
     trend, curves, before = spline.fit(Y), spline.curves, np.inf
-    for number in range(1, _MOST_PASSES + 1):
+    number = 0
+    while True:
+        number += 1
         calm = Y - links.load(short)
         levels = link_levels(comm, calm - trend @ curves - links.load(lasting), Y, settings.noise)
         (logs,) = comm.sum(np.log(levels).sum() / links.count)
@@ -59,12 +62,12 @@ def search(
         solve = solver(FINAL if last else f"pass{number}")
         found = fit(links, Y - trend @ curves, levels, lasting, short, solve, threshold)
         if last:
-            break
+            return Found(found, trend, curves, levels, shifts, spline.window, number)
         runs = found.runs
-        runs = runs.where((runs.significance >= threshold) & (runs.bins < LEAST_BINS))
+        runs = pooled(comm, runs.where((runs.significance >= threshold) & (runs.bins < LEAST_BINS)))
         short = runs.where(~_cut_off(links, Y, runs, lasting)).matrix()
         P, Q = found.P, found.Q - spline.project(found.Q) @ spline.curves
-    return Found(found, trend, curves, levels, shifts, spline.window, number)
+        del found
 
 
 def _cut_off(links: Links, Y: np.ndarray, runs: Runs, lasting: sparse.csr_array) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
+from distbsca.anomaly.detector import cells
 from distbsca.anomaly.detector.flows import column_sums
 from distbsca.anomaly.detector.refit import Noise, refit
 from distbsca.anomaly.detector.runs import Runs, find_runs, row_of_entries
@@ -15,7 +16,6 @@ from distbsca.anomaly.detector.tempering import by_habit, by_surroundings
 from distbsca.anomaly.results import Decomposition
 from distbsca.anomaly.spectrum import orthonormalise, smaller_gram
 from distbsca.parallel import Comm
-from distbsca.parallel.layout import allgather_matrices
 
 _LEAST_CUT = 2.0  # noise deviations that a cell needs to enter S
 _CHANCE_CELLS = 0.12  # those that noise alone may put into a bin of S, as a share of the links
@@ -60,7 +60,7 @@ class Fit:
     solved: Decomposition
     """The solver's result on the scaled problem."""
     runs: Runs
-    """Of the refitted S, in the input's units. The same on all ranks."""
+    """Of the refitted S, in the input's units: those of this rank's flows."""
     P: np.ndarray
     Q: np.ndarray
     """PQ is what the local links' residuals have in common, in the input's units."""
@@ -99,8 +99,8 @@ def fit(
     scaled = D @ sparse.diags_array(units) if links.routed else None
     solved = solver(rest, scaled, *_weights(links, E.shape[1], floor))
     del rest
-    S = sparse.diags_array(units) @ sum(allgather_matrices(comm, solved.S))
-    S = sparse.csr_array(S @ sparse.diags_array(excess) + lasting + huge)
+    S = sparse.diags_array(units) @ cells.deal(comm, solved.S)
+    S = sparse.csr_array(S @ sparse.diags_array(excess) + cells.own(comm, lasting + huge))
     S.sort_indices()
 
     # From here on, the unit is the noise that the links do not share.
@@ -108,9 +108,9 @@ def fit(
     D = D / floor
 
     def without(runs: Runs) -> np.ndarray:
-        return E - (D @ runs.where(runs.significance >= threshold).matrix()).toarray()
+        return cells.less(comm, E, D, runs.where(runs.significance >= threshold).matrix())
 
-    rough = Noise(comm, D, _factors(comm, solved, floor, E - (D @ S).toarray()))
+    rough = Noise(comm, D, _factors(comm, solved, floor, cells.less(comm, E, D, S)))
     quiet = without(by_habit(find_runs(S, S.data * np.sqrt(rough.precision[row_of_entries(S)]))))
     noise = Noise(comm, D, _factors(comm, solved, floor, quiet))
     correlations = _correlations(noise, quiet)

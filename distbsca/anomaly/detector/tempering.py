@@ -31,11 +31,13 @@ def by_surroundings(runs: Runs, noise: Noise, E: np.ndarray) -> Runs:
     counts = np.r_[0, np.cumsum(measured > 0)]
     np.nan_to_num(E, copy=False)
     notable = np.flatnonzero(runs.significance >= _NOTABLE * scale)
-    flows, step = np.unique(runs.flow[notable]), max(1, _TILE_WORDS // times)
+    flows = np.concatenate(comm.allgather(np.unique(runs.flow[notable])))
+    step, common = max(1, _TILE_WORDS // times), noise.common(E)
     for start in range(0, flows.size, step):
         tile = flows[start : start + step]
         own = notable[np.isin(runs.flow[notable], tile)]
-        sums = np.pad(np.cumsum(np.abs(noise.courses(tile, E)), axis=1), [(0, 0), (1, 0)])
+        courses = noise.courses(tile, E, common)
+        sums = np.pad(np.cumsum(np.abs(courses), axis=1), [(0, 0), (1, 0)])
         row, first, stop = (
             np.searchsorted(tile, runs.flow[own]),
             runs.first[own],
