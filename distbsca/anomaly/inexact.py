@@ -48,17 +48,18 @@ class Inexact(AnomalyMethod):
         """Returns the reach of the extrapolation."""
         momentum, continuation = self.momentum, self.continuation
         before = self.state
-        start = continuation.predict(before)
+        start, untouched = continuation.predict(before), True
         while True:
             self.state, reach, level = momentum.ahead(start), momentum.reach, continuation.level
-            value, nonzeros = self._update(Lead(reach, momentum.old_S), level)
             from_iterate = start is before and not reach
+            lead = Lead(reach, momentum.old_S, has_residual=from_iterate and untouched)
+            value, nonzeros = self._update(lead, level)
             if value <= self.value[0] * (1 + _ROUNDING) or (from_iterate and level == 1):
                 break
             if from_iterate:
                 continuation.give_way()
             momentum.stop()
-            start = before
+            start, untouched = before, False
         dP, dQ = momentum.follow(start, self.state, gain=self.value[0] - value)
         continuation.follow(self.state, dP, dQ)
         self.value = value, nonzeros

@@ -41,6 +41,8 @@ class Lead(NamedTuple):
 
     reach: float
     old: Any
+    has_residual: bool
+    """Whether the state's R is that of this start. Otherwise it is only room."""
 
 
 class Lassos(ABC):
@@ -91,6 +93,9 @@ def _start(S: Any, lead: Lead, bins: slice) -> Columns:
 class _OnOwnBins(Lassos):
     """The owner of a bin has all of D. It receives Y − PQ, and sends back DS."""
 
+    takes_residual = False
+    """Whether it would rather receive R, where the lead has that."""
+
     def __init__(self, problem: Problem, exchange: Transpose) -> None:
         super().__init__(problem)
         self.exchange, (self.block,) = exchange, exchange.blocks
@@ -105,7 +110,8 @@ class _OnOwnBins(Lassos):
 
     def improve(self, state: State, lead: Lead, mu: float) -> tuple[float, float]:
         problem, exchange = self.problem, self.exchange
-        problem.residual(problem.Y, state.P, state.Q, out=state.R)
+        if not (lead.has_residual and self.takes_residual):
+            problem.residual(problem.Y, state.P, state.Q, out=state.R)
         W = by_time(exchange.columns(state.R, self.block))
         state.S = join(self._descend(W, state.S, lead, mu), exchange.shape[0])
         problem.less(exchange.links(W.T, self.block, room=state.R), out=state.R)
@@ -164,6 +170,8 @@ def _gram_words(offsets: np.ndarray) -> int:
 class _OnGrams(_OnOwnBins):
     """A dense D: an estimate of DᵀR names a working set, whose Gram matrix serves many passes."""
 
+    takes_residual = True
+
     def __init__(self, problem: Problem, exchange: Transpose) -> None:
         super().__init__(problem, exchange)
         assert isinstance(exchange.routing, DenseRouting)
@@ -172,16 +180,17 @@ class _OnGrams(_OnOwnBins):
         self.whole, self.words_so_far = _NO_GRAM, 0
 
     def _descend(self, W: np.ndarray, S: Any, lead: Lead, mu: float) -> list[Columns]:
-        chosen = threads.each(lambda b: (b, self._choose(W, _start(S, lead, b), b, mu)), self.tiles)
+        chosen = threads.each(lambda b: (b, self._choose(W, S, lead, b, mu)), self.tiles)
         self._form_whole_gram(sum(_gram_words(sets.offsets) for _, sets in chosen))
         return threads.each(lambda pair: self._settle(W, *pair), chosen)
 
-    def _choose(self, W: np.ndarray, S: Columns, bins: slice, mu: float) -> _WorkingSets:
-        R = np.empty_like(W[bins])
-        self.routing.route_tile(S, R)
-        np.subtract(W[bins], R, out=R)
-        if self.observed is not None:
-            R *= by_time(self.observed, bins)
+    def _choose(self, W: np.ndarray, S: Any, lead: Lead, bins: slice, mu: float) -> _WorkingSets:
+        S, R = _start(S, lead, bins), W[bins]
+        if not lead.has_residual:
+            self.routing.route_tile(S, R := np.empty_like(R))
+            np.subtract(W[bins], R, out=R)
+            if self.observed is not None:
+                R *= by_time(self.observed, bins)
         pulls, errors = self.screen.estimate(R, bins, empty=np.diff(S[0]) == 0, within=_ROUGH * mu)
         sets = _WorkingSets(pulls, errors, self.norms, S, mu)
         if errors.any():

@@ -28,7 +28,7 @@ class Momentum:
         self.streak = 0
 
     def ahead(self, state: State) -> State:
-        """Where the next sweep starts. It computes its own residual, and only borrows R's room."""
+        """Where the next sweep starts. Unless the reach is zero, R is not its residual."""
         return replace(state, P=state.P + self.reach * self.dP, Q=state.Q + self.reach * self.dQ)
 
     def follow(self, old: State, new: State, gain: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Products with a few columns of a dense D in each time bin.
 
-D comes in panels of `LANES` links, as panels × flows × `LANES`, padded with zeros. A panel is read
-once and in order, while its links of a few hundred bins stay in the nearest cache.
+D comes in panels of `LANES` links, as panels × flows × `LANES`, padded with zeros. A panel serves
+a few hundred bins while it is in the cache.
 """
 
 import numpy as np
@@ -33,20 +33,16 @@ def route(
     panels: np.ndarray, offsets: np.ndarray, flows: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     """Write DS into `out`."""
-    places, cells = _by_flow(offsets, flows, panels.shape[1])
-    sizes, loads = np.empty(values.size), new_tile(len(out))
-    for entry in range(values.size):
-        sizes[places[entry]] = values[entry]
+    loads = new_tile(1)
     for k in range(len(panels)):
         panel, first = panels[k], k * LANES
         for time in range(len(out)):
-            store(loads, time, spread(0.0))
-        for at in range(len(cells)):
-            flow, time = cells[at, 0], cells[at, 1]
-            store(loads, time, load(loads, time) + spread(sizes[at]) * load(panel, flow))
-        for time in range(len(out)):
+            sums = spread(0.0)
+            for entry in range(np.uint64(offsets[time]), np.uint64(offsets[time + 1])):
+                sums = sums + spread(values[entry]) * load(panel, flows[entry])
+            store(loads, 0, sums)
             for lane in range(min(LANES, out.shape[1] - first)):
-                out[time, first + lane] = loads[time, lane]
+                out[time, first + lane] = loads[0, lane]
 
 
 @kernel("f8[::1](f8[:, :, ::1], i8[::1], i8[::1], f8[:, ::1])")
