@@ -11,9 +11,10 @@ import numpy as np
 from distbsca.anomaly.problem import Problem, State
 
 _WORTH_RAISING = 4.0
-_MARGIN = 2.0  # the next λ is this many times the last move of PQ, so that PQ can keep up
+_MARGIN = 3.0  # the next λ is this many times the last move of PQ, so that PQ can keep up
 _STEEPEST = 0.2
 _GENTLEST = 0.95  # some fall is needed for the true objective to descend
+_BRISK = 0.7  # a gentler fall means that the iterate lags, and needs its momentum
 _BLIND = 0.5  # the fall where no move is known
 
 
@@ -22,7 +23,7 @@ class Continuation:
         """`level` is that at which the iterate is about right."""
         self.problem = problem
         self.level = _BLIND * level if level > _WORTH_RAISING else 1.0
-        self.drop = 0.0
+        self.drop = self._fall = 0.0
 
     def predict(self, state: State) -> State:
         """Give the singular values of PQ back what the last level took and the next will not."""
@@ -36,13 +37,21 @@ class Continuation:
         """After a sweep at this level has raised the true objective."""
         self.level = max(1.0, _BLIND * self.level)
 
-    def follow(self, state: State, dP: np.ndarray, dQ: np.ndarray) -> None:
-        """Choose the next level, after a sweep that moved P and Q by these. Collective."""
-        if self.level == 1:
-            return
+    def follow(self, state: State, dP: np.ndarray, dQ: np.ndarray) -> float | None:
+        """Choose the next level, after a sweep that had to move P and Q by these. Collective.
+
+        The solution is nearly linear in the level. While the iterate keeps up with it, this returns
+        the share of the last move that the next fall should bring again.
+        """
+        if (before := self.level) == 1:
+            return None
         needed = _MARGIN * self._size_of_move(state, dP, dQ) / self.problem.lam
-        level = max(1.0, _STEEPEST * self.level, min(_GENTLEST * self.level, needed))
-        self.level, self.drop = level, self.level - level
+        self.level = max(1.0, _STEEPEST * before, min(_GENTLEST * before, needed))
+        last, self.drop = self._fall, before - self.level
+        self._fall = self.drop
+        if self.level > _BRISK * before:
+            return None
+        return min(_BRISK, self.drop / last) if last else 0.0
 
     def _size_of_move(self, state: State, dP: np.ndarray, dQ: np.ndarray) -> float:
         """About ‖dP·Q + P·dQ‖₂, for P and Q that are balanced and have orthogonal components."""

@@ -61,7 +61,8 @@ class Inexact(AnomalyMethod):
             momentum.stop()
             start, untouched = before, False
         dP, dQ = momentum.follow(start, self.state, gain=self.value[0] - value)
-        continuation.follow(self.state, dP, dQ)
+        if (share := continuation.follow(self.state, dP, dQ)) is not None:
+            momentum.repeat(share)
         self.value = value, nonzeros
         return reach
 
