@@ -12,7 +12,7 @@ from distbsca.framework.penalties import Norms
 from distbsca.parallel import Comm, threads
 from distbsca.parallel.partition import split
 from distbsca.regression.design import NOT_SPARSE, Columns
-from distbsca.regression.kernels import descent
+from distbsca.regression.kernels import anderson, descent
 from distbsca.regression.newton import newton_point
 
 _MEMORY = 5  # passes between two extrapolations
@@ -78,13 +78,11 @@ class Model:
 
     def _extrapolate(self, points: np.ndarray, states: np.ndarray) -> None:
         """Anderson's method: the mix of the last points whose moves cancel best, if it is lower."""
-        moves = np.diff(points, axis=0)
-        (overlaps,) = self.comm.sum(moves * self.diagonal @ moves.T)
-        overlaps = overlaps / (overlaps.trace() or 1.0) + 1e-14 * np.eye(_MEMORY)
-        mix = self.comm.once(lambda: np.linalg.solve(overlaps, np.ones(_MEMORY)))
-        mix /= mix.sum()
-        y = self.y + mix @ (points[1:] - self.y)
-        state = self.state + mix @ (states - self.state)
+        (overlaps,) = self.comm.sum(anderson.overlaps(points, self.diagonal))
+        mix = self.comm.once(lambda: anderson.weights(overlaps))
+        if not math.isfinite(mix[0]):
+            return
+        y, state = anderson.blend(mix, points[1:]), anderson.blend(mix, states)
         if self.rise(y, state) < 0:
             self.y, self.state = y, state
 
