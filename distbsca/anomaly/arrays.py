@@ -19,11 +19,17 @@ Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 NOTHING_MISSING = np.empty((0, 0), dtype=bool)
 LANES = 16  # the time bins, or links, that a kernel treats as one vector
 CACHE_WORDS = 1 << 17  # a tile of this size stays in the cache from one operation to the next
+TILE_WORDS = 1 << 21  # the most entries of a temporary array that a thread holds at once
 _GRAM_ROWS = 128
 
 
 def ranges(length: int, step: int) -> list[slice]:
     return [slice(start, min(length, start + step)) for start in range(0, length, step)]
+
+
+def batches(length: int, words: float) -> list[slice]:
+    """Ranges of items that take `words` each, few enough for a temporary array."""
+    return ranges(length, max(1, int(TILE_WORDS / max(1, words))))
 
 
 def over_bins(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:

@@ -7,6 +7,7 @@ In the formulas, p is the number of ranks, r the rank of PQ and k the width of t
 import math
 from dataclasses import dataclass
 
+from distbsca.anomaly.arrays import TILE_WORDS
 from distbsca.parallel.cost import (
     Cost,
     Machine,
@@ -30,7 +31,6 @@ _FACTORING = 8  # LAPACK's factorisations reach about this fraction of a product
 _CHOLESKY = 2  # and Cholesky's this one
 _REFIT_SHARE = 0.1  # the published methods refit in every tenth sweep
 _CG_STEPS = 4
-_TILE_WORDS = 1 << 21
 
 _SWEEPS = 30  # over which the gathering of D pays off
 _GATHER_BYTES = 1 << 28
@@ -104,7 +104,7 @@ class _Tally:
         self.add(EXCHANGE, Cost(touches=2 * words * (self.p if self.turns else 1)))
 
     def _tiles(self) -> int:
-        return math.ceil(self.size.flows * self.size.times / _TILE_WORDS)
+        return math.ceil(self.size.flows * self.size.times / TILE_WORDS)
 
     def transpose(self) -> None:
         self._deal(self.size.links * self.size.times / self.p)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.anomaly.arrays import LANES, over_bins
-from distbsca.anomaly.routing import TILE_WORDS, hold
+from distbsca.anomaly.arrays import LANES, TILE_WORDS, over_bins
+from distbsca.anomaly.routing import hold
 from distbsca.anomaly.screening import Screen
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import allgather_matrices, to_columns, to_rows

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from distbsca.anomaly.arrays import (
     LANES,
+    TILE_WORDS,
     Columns,
     by_time,
     cut,
@@ -20,7 +21,6 @@ from distbsca.anomaly.arrays import (
 from distbsca.parallel import threads
 from distbsca.parallel.partition import split
 
-TILE_WORDS = 1 << 21  # the most entries of a flows × time array that a thread holds at once
 _TASK_ENTRIES = 1 << 19  # of a sparse D, times the bins: enough work to hide the cost of a call
 _TASK_BINS = 256  # with a dense D: enough to hide the cost of reading it
 _DENSE_PRODUCT = 0.25  # from this density of S on, BLAS on all of it beats a loop on its nonzeros

@@ -6,16 +6,11 @@ from distbsca.errors import InputError
 from distbsca.io.limits import host_memory_limit, memory_limit, size_text
 from distbsca.parallel import Comm
 
-_TRIFLE = 1e7  # bytes, far less than Python holds. Looking up the limits would slow a small fit
-
 
 def require_memory(comm: Comm, needed: float, what: str, remedy: str) -> None:
     """`needed` is the least number of bytes that this rank will hold. Collective."""
     host = socket.gethostname()
-    needs = comm.collect((host, needed))
-    if sum(size for _, size in needs) < _TRIFLE:
-        return
-    on_host = sum(size for name, size in needs if name == host)
+    on_host = sum(size for name, size in comm.collect((host, needed)) if name == host)
     with comm.together():
         for size, limit in ((on_host, host_memory_limit()), (needed, memory_limit())):
             if size > limit:

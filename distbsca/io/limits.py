@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+from functools import cache
 from pathlib import Path
 
 from distbsca.errors import InputError
@@ -25,6 +26,7 @@ def host_memory_limit() -> float:
     return float(min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_group_limits()]))
 
 
+@cache  # reading them takes as long as a small fit
 def _group_limits() -> list[int]:
     """Containers and SLURM set these, on the process's own group or on one above it."""
     limits = []

@@ -65,6 +65,8 @@ def _with_sample_numbers(table: Table) -> Table:
 def _with_target_file(table: Table, target: str) -> Table:
     found = _with_sample_numbers(read.open_table(target, prefer=_TARGETS, vector=True))
     vector = read.as_vector(found, labels=True)
+    if vector.dtype.kind == "f" and found.lines is not None and len(found.lines) == len(vector):
+        _require_targets(found, vector)
     # Only the count tells that the first is a heading: above words, or pandas' default "0".
     if (
         found.lines is not None
@@ -182,8 +184,12 @@ def _require_samples(table: Table, target: str | None) -> None:
             "remove the sample"
         )
     if table.target.dtype.kind == "f":
-        for row in np.flatnonzero(~np.isfinite(table.target))[:1]:
-            raise InputError(
-                f"the target of {table.place(row)} is missing or infinite. Fill it in, or remove "
-                "the sample"
-            )
+        _require_targets(table, table.target)
+
+
+def _require_targets(table: Table, targets: np.ndarray) -> None:
+    for row in np.flatnonzero(~np.isfinite(targets))[:1]:
+        raise InputError(
+            f"the target of {table.place(row)} is missing or infinite. Fill it in, or remove "
+            "the sample"
+        )

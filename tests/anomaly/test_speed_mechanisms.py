@@ -63,9 +63,9 @@ def test_the_screen_skips_quiet_bins_and_never_one_that_needs_work():
     assert skipped > 500
 
 
-def outliers():
+def outliers(links=100, times=150):
     rng = np.random.default_rng(0)
-    L = rng.normal(size=(100, 3)) @ rng.normal(size=(3, 150))
+    L = rng.normal(size=(links, 3)) @ rng.normal(size=(3, times))
     return L, L + (rng.random(L.shape) < 0.05) * rng.uniform(-50, 50, L.shape)
 
 
@@ -75,6 +75,17 @@ def test_weights_far_below_the_data_take_few_sweeps():
     assert_optimal(Y, None, result, 1e-3, 1e-4)
     assert_descends(result)
     np.testing.assert_allclose(result.P @ result.Q, L, atol=1e-3)
+
+
+def test_predicting_the_next_level_saves_sweeps(monkeypatch):
+    def sweeps():
+        result = solve(outliers(300, 600)[1], lam=1e-4, mu=4e-6)
+        assert result.converged
+        return np.sum(objectives(result) > result.objective * (1 + 1e-9))
+
+    predicting = sweeps()
+    monkeypatch.setattr(momentum.Momentum, "repeat", lambda self, share: None)
+    assert predicting < sweeps()
 
 
 def test_a_solve_resumed_with_raised_weights_takes_few_sweeps_too(tmp_path):

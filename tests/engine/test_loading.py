@@ -186,6 +186,13 @@ def test_faulty_samples_are_located(tmp_path, text, target, message):
         read_samples(Comm(), tmp_path / "a.csv", target)
 
 
+def test_a_missing_target_is_located_in_its_own_file(tmp_path):
+    (tmp_path / "a.csv").write_text("1,2\n3,4\n5,6\n")
+    (tmp_path / "b.csv").write_text("price\n1.5\nnan\n2.5\n")
+    with pytest.raises(InputError, match=r"b\.csv, line 3 is missing"):
+        read_samples(Comm(), tmp_path / "a.csv", tmp_path / "b.csv")
+
+
 @needs_shared
 @pytest.mark.parametrize(
     ("data", "target", "shape"),

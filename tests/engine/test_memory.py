@@ -25,10 +25,10 @@ def test_ranks_share_their_hosts_memory(on_ranks):
 
 
 def test_a_limit_on_the_address_space_holds_for_each_rank_alone(monkeypatch):
-    monkeypatch.setattr(limits.resource, "getrlimit", lambda kind: (1e8, 1e8))
-    simulate(4, lambda comm: require(comm, 9e7))
-    with pytest.raises(InputError, match=r"110 MB .* allows 100 MB"):
-        simulate(4, lambda comm: require(comm, 1.1e8 * (comm.rank == 2)))
+    monkeypatch.setattr(limits.resource, "getrlimit", lambda kind: (1000, 1000))
+    simulate(4, lambda comm: require(comm, 900))
+    with pytest.raises(InputError, match=r"1\.1 kB .* allows 1 kB"):
+        simulate(4, lambda comm: require(comm, 1100 * (comm.rank == 2)))
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,14 @@ def test_a_limit_on_the_address_space_holds_for_each_rank_alone(monkeypatch):
 )
 def test_the_tightest_control_group_counts(monkeypatch, files):
     monkeypatch.setattr(limits, "_text", lambda path: files.get(str(path), ""))
+    monkeypatch.setattr(limits, "_group_limits", limits._group_limits.__wrapped__)
     assert limits.memory_limit() == 5000
 
 
 def test_without_control_groups_the_hosts_memory_counts(monkeypatch):
     assert limits._text(Path("/no/such/file")) == ""
     monkeypatch.setattr(limits, "_text", lambda path: "")
+    monkeypatch.setattr(limits, "_group_limits", limits._group_limits.__wrapped__)
     assert limits.host_memory_limit() == os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 

@@ -7,6 +7,7 @@ from scipy import sparse
 from distbsca.framework.penalties import Norms
 from distbsca.parallel import Comm
 from distbsca.regression.design import Design, sparse_arrays
+from distbsca.regression.kernels import anderson
 from distbsca.regression.kernels import columns as kernels
 from distbsca.regression.models import ColumnModel
 
@@ -75,3 +76,15 @@ def test_passes_side_by_side_descend_to_the_same_point(layout, penalty):
     assert (np.diff(values) < 0).all()
     alone = model(layout, penalty, 18)[0]
     np.testing.assert_allclose(made.solve(1e-9, 500), alone.solve(1e-9, 500), atol=1e-6)
+
+
+def test_extrapolation_finds_the_fixed_point_of_a_linear_map():
+    """Five moves in four dimensions cancel exactly."""
+    M, shift = np.diag([0.9, 0.5, -0.4, -0.8]), np.arange(1.0, 5)
+    points = [np.zeros(4)]
+    for _ in range(5):
+        points.append(M @ points[-1] + shift)
+    points = np.array(points)
+    mix = anderson.weights(anderson.overlaps(points, H[:4] + 1))
+    fixed = np.linalg.solve(np.eye(4) - M, shift)
+    np.testing.assert_allclose(anderson.blend(mix, points[1:]), fixed, rtol=1e-6)

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import solveh_banded
 
+from distbsca.anomaly.arrays import batches
 from distbsca.parallel import Comm
 
 DEVIATIONS_PER_MAD = 1.4826
@@ -16,7 +17,6 @@ _ASTRAY = 30  # bounds by which a round moves a trend that a huge event has drag
 _GAP_WEIGHT = 1e-4  # of the straight line across a gap
 _QUIETEST = 1e-3  # no link counts as quieter than this share of the median link
 _ROUNDING = 1e-6
-_TILE_WORDS = 1 << 20
 
 
 class Trend:
@@ -79,8 +79,7 @@ class Trend:
 
 
 def _by_tiles(of_rows: Callable[[np.ndarray], np.ndarray], Y: np.ndarray) -> np.ndarray:
-    step = max(1, _TILE_WORDS // Y.shape[1])
-    return np.concatenate([of_rows(Y[k : k + step]) for k in range(0, max(1, len(Y)), step)])
+    return np.concatenate([of_rows(Y[rows]) for rows in batches(max(1, len(Y)), 2 * Y.shape[1])])
 
 
 def medians(Y: np.ndarray) -> np.ndarray:

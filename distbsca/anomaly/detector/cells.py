@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distbsca.anomaly.arrays import ranges
+from distbsca.anomaly.arrays import batches
 from distbsca.anomaly.detector.runs import Runs
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import allgather_matrices, alltoall_sparse
 from distbsca.parallel.partition import share, split
-
-_TILE_WORDS = 1 << 21
 
 
 def within(S: Any, flows: slice) -> sparse.csr_array:
@@ -50,7 +48,7 @@ def by_time(comm: Comm, D: Any, S: Any) -> Iterator[tuple[slice, sparse.csc_arra
     (cells,), times = comm.sum(np.diff(S.indptr)), S.shape[1]
     words = comm.max(cells @ (1 + np.diff(D.indptr)) + D.shape[0] * times)
     S = sparse.csc_array(S)
-    for bins in ranges(times, max(1, int(_TILE_WORDS * times / max(1, words)))):
+    for bins in batches(times, words / times):
         first, *others = allgather_matrices(comm, S[:, bins])
         yield bins, sum(others, first)
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from distbsca.anomaly.arrays import batches
 from distbsca.parallel import Comm
 from distbsca.parallel.layout import allgather_matrices
 
 _LINKS_NAMED = 20
 _ALIKE = 1e-10
 _PROBES = 3
-_TILE_WORDS = 1 << 21
 
 
 def column_sums(comm: Comm, D: Any, weights: np.ndarray, *, squared: bool = False) -> np.ndarray:
@@ -47,9 +47,9 @@ def look_alikes(comm: Comm, D: Any, flow: np.ndarray, seen: np.ndarray) -> list[
     """For each k, the flows that look like `flow[k]` on the local links `seen[k]`. Collective."""
     found: list[np.ndarray] = []
     D = sparse.csc_array(D)
-    squares, step = D * D, max(1, _TILE_WORDS // D.shape[1])
-    for start in range(0, len(flow), step):
-        own, mask = flow[start : start + step], seen[start : start + step].astype(float)
+    squares = D * D
+    for batch in batches(len(flow), D.shape[1]):
+        own, mask = flow[batch], seen[batch].astype(float)
         inner, lengths = comm.sum((D[:, own].toarray().T * mask) @ D, mask @ squares)
         most = lengths * lengths[np.arange(len(own)), own, None]
         found += map(np.flatnonzero, (inner**2 >= (1 - _ALIKE) * most) & (most > 0))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from distbsca.anomaly.arrays import batches
 from distbsca.anomaly.detector.refit import Noise
 from distbsca.anomaly.detector.runs import Runs
 
@@ -13,7 +14,6 @@ _STEEPEST = 2.5  # the most that routine bursts exceed those that are twice as f
 _TAIL = 2.0
 _REACH = 48  # bins on either side of a run
 _NOTABLE = 3.0
-_TILE_WORDS = 1 << 21
 
 
 def by_habit(runs: Runs) -> Runs:
@@ -32,9 +32,9 @@ def by_surroundings(runs: Runs, noise: Noise, E: np.ndarray) -> Runs:
     np.nan_to_num(E, copy=False)
     notable = np.flatnonzero(runs.significance >= _NOTABLE * scale)
     flows = np.concatenate(comm.allgather(np.unique(runs.flow[notable])))
-    step, common = max(1, _TILE_WORDS // times), noise.common(E)
-    for start in range(0, flows.size, step):
-        tile = flows[start : start + step]
+    common = noise.common(E)
+    for batch in batches(flows.size, times):
+        tile = flows[batch]
         own = notable[np.isin(runs.flow[notable], tile)]
         courses = noise.courses(tile, E, common)
         sums = np.pad(np.cumsum(np.abs(courses), axis=1), [(0, 0), (1, 0)])
