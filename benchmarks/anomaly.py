@@ -64,7 +64,7 @@ SWEEP_HEADER = (
 )  # fmt: skip
 
 
-def sweep_rows(names=tuple(OPTIMA), seed=0, repeats=3):
+def sweep_rows(names=tuple(OPTIMA), seed=0, repeats=5):
     rows = []
     for name in names:
         with instance(name, seed) as (problem, job):
@@ -82,19 +82,20 @@ def sweep_rows(names=tuple(OPTIMA), seed=0, repeats=3):
 CORE_HEADER = "Instance", "Ranks × threads", "Seconds", "Speed-up", "Largest rank (MB)"
 
 
-def core_rows(names=ON_TWO_CORES, seed=0, repeats=3):
-    rows = []
+def core_rows(names=ON_TWO_CORES, seed=0, repeats=5):
+    """The layouts take turns, so that the machine's drift meets all alike. Medians of the turns."""
+    rows, layouts = [], ((1, 1), (2, 1), (1, 2))
     for name in names:
         with instance(name, seed) as (_, job):
-            runs = {
-                f"{ranks} × {threads}": solve(*job, repeats, ranks=ranks, threads=threads)
-                for ranks, threads in ((1, 1), (2, 1), (1, 2))
-            }
-        alone = runs["1 × 1"][1].seconds
-        for layout, (run, result) in runs.items():
-            rows.append(
-                (name, layout, result.seconds, alone / result.seconds, round(run.megabytes))
-            )
+            turns = [
+                [solve(*job, 1, ranks=ranks, threads=threads) for ranks, threads in layouts]
+                for _ in range(repeats)
+            ]
+        seconds = np.array([[result.seconds for _, result in turn] for turn in turns])
+        gains = np.median(seconds[:, :1] / seconds, axis=0)
+        for k, layout in enumerate(layouts):
+            peak = round(turns[0][k][0].megabytes)
+            rows.append((name, "{} × {}".format(*layout), np.median(seconds[:, k]), gains[k], peak))
     return rows
 
 
@@ -122,7 +123,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instances", nargs="*", default=list(OPTIMA))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--quick", action="store_true", help="one run of abilene alone")
     arguments = parser.parse_args()
     print(machine())

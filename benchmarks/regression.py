@@ -39,21 +39,27 @@ def best_of(run, seconds):
     return min([seconds] + [run()[0] for _ in range(2 * (seconds < 0.7))])
 
 
-def time_ours(case):
-    comm, (A, b, loss, mus) = parallel.world(), cases.problem(case)
+def time_ours(case, apart=False):
+    """With `apart`, each rank solves the whole problem by itself, and all at once."""
+    world, (A, b, loss, mus) = parallel.world(), cases.problem(case)
+    comm = parallel.Comm() if apart else world
     own = A[:, parallel.share(A.shape[1], comm)] if comm.size > 1 else A
 
     def run():
-        comm.sum(0)
+        world.sum(0)
         started = time.perf_counter()
         fits = ours.path(own, b, mus, loss=loss, tol=GAP, comm=comm)
-        return float(comm.max(time.perf_counter() - started)), fits
+        return float(world.max(time.perf_counter() - started)), fits
 
     for mu, fit in zip(mus, run()[1], strict=True):
         x = np.concatenate(comm.allgather(fit.x))
         if comm.rank == 0 and cases.gap(A, b, loss, mu, x) > 1.001 * GAP:
             raise RuntimeError(f"{case}: the independent gap is not met at mu = {mu}")
     return best_of(run, run()[0])
+
+
+def time_apart(case):
+    return time_ours(case, apart=True)
 
 
 def time_peer(name, case, tol, enough):
@@ -183,12 +189,14 @@ def peers(chosen, quick):
 def scaling(chosen, quick):
     chosen = chosen or (["small-0.1"] if quick else ["gaussian-0.1", "gaussian-0.01", "large-0.1"])
     times = [child(time_ours, chosen, **launch) for launch in ({}, {"ranks": 2}, {"threads": 2})]
-    for case, alone, ranks, threads in zip(chosen, *times, strict=True):
+    times.append(child(time_apart, chosen, ranks=2))
+    for case, alone, ranks, threads, apart in zip(chosen, *times, strict=True):
         yield {
             "Case": case,
             "1 core, s": alone,
             "Speed-up, 2 ranks": alone / ranks,
             "Speed-up, 2 threads": alone / threads,
+            "Gain of two separate solves": 2 * alone / apart,
         }
 
 
