@@ -33,7 +33,7 @@ _NEWTON = 0.02  # how far to solve a model that only approximates the problem
 # Times in units of one entry of A in a pass of coordinate descent.
 _DENSE_PRODUCT, _SPARSE_ENTRY, _SPARSE_PRODUCT = 0.06, 3.0, 2.5
 _SAMPLE, _MESSAGE, _HANDOVER = 10.0, 4e4, 2e6  # to pool a state: by its length, ranks, threads
-_GRAM_MESSAGES = 20
+_GRAM_MESSAGES, _MOVE = 20, 20.0  # to form it, each entry moves to the owner of its sample
 _CHEAP = 5e4  # entries of a working set whose passes cost less than the rest of an iteration
 
 
@@ -202,7 +202,7 @@ class Inexact:
         entries *= _SPARSE_ENTRY if design.is_sparse else 1.0
         forming = pairs * (_SPARSE_PRODUCT if design.is_sparse else _DENSE_PRODUCT)
         forming = (forming + 3 * entries) / ranks + 5 * size**2
-        forming += _GRAM_MESSAGES * _MESSAGE * (ranks > 1)
+        forming += (_GRAM_MESSAGES * _MESSAGE + _MOVE * self._entries / ranks) * (ranks > 1)
         by_columns = entries if ranks == 1 else 1.5 * (entries / ranks + 4 * _MESSAGE)
         # Newton's steps on a Gram matrix make up for slow passes, so it pays in the end.
         return forming / max(by_columns - 0.4 * size**2, 0.3 * by_columns, 1.0)
