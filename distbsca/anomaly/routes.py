@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distbsca.anomaly import labels, topology
+from distbsca.anomaly.key_columns import Key
 from distbsca.errors import InputError
 from distbsca.io.read import require_real
 from distbsca.io.table import Table, counts, heading, quoted
@@ -15,7 +16,6 @@ from distbsca.io.table import Table, counts, heading, quoted
 KEYS = labels.LINK | labels.FLOW | labels.SOURCE | labels.TARGET
 """The headings of columns that name things, even if they hold numbers."""
 _FRACTIONS = ("fraction", "frac", "share", "split", "ratio", "value", "weight")
-Key = tuple[str, list[str]]
 
 
 @dataclass(frozen=True)

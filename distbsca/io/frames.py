@@ -9,6 +9,7 @@ import numpy as np
 
 from distbsca.errors import InputError
 from distbsca.io.cells import Kind, Numbers, has_unit, kind, trim
+from distbsca.io.moments import time_label
 from distbsca.io.table import Table, counts, heading, key_columns
 
 
@@ -79,7 +80,7 @@ def _label(value: Any) -> str:
     if isinstance(value, tuple):
         return " ".join(map(_label, value))
     if isinstance(value, datetime):
-        return value.isoformat(" ", "auto" if value.second or value.microsecond else "minutes")
+        return time_label(value)
     if hasattr(value, "total_seconds"):
         value = value.total_seconds()
     if isinstance(value, float) and value.is_integer():

@@ -52,6 +52,11 @@ def looks_like_time(label: str) -> bool:
     )
 
 
+def time_label(moment: datetime) -> str:
+    """The ISO spelling, without seconds if there are none."""
+    return moment.isoformat(" ", "auto" if moment.second or moment.microsecond else "minutes")
+
+
 def split_time(label: str) -> tuple[str, float | None, float | None]:
     """The date as text, the seconds since midnight, and the zone's offset in seconds."""
     label = label.strip().lower()

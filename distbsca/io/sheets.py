@@ -12,6 +12,7 @@ from openpyxl.utils import get_column_letter
 from distbsca.errors import InputError
 from distbsca.io.grid import read_grid
 from distbsca.io.limits import require_room
+from distbsca.io.moments import time_label
 from distbsca.io.source import Source, damage
 from distbsca.io.table import Table, heading, quoted, some
 
@@ -128,5 +129,5 @@ def _text(cell: Any) -> str:
     if isinstance(cell, datetime):
         rounded = (cell + timedelta(seconds=0.5)).replace(microsecond=0)
         cell = rounded if abs(rounded - cell) < timedelta(seconds=0.005) else cell
-        return cell.isoformat(" ", "auto" if cell.second or cell.microsecond else "minutes")
+        return time_label(cell)
     return str(cell)
