@@ -11,9 +11,8 @@ import numpy as np
 from distbsca.anomaly import labels
 from distbsca.errors import InputError
 from distbsca.io.moments import looks_like_time
-from distbsca.io.table import Table, counts, heading, joined, some
+from distbsca.io.table import Key, Table, counts, heading, joined, some
 
-Key = tuple[str, list[str]]
 KEYS = labels.TIME | labels.LINK | labels.SOURCE | labels.TARGET
 """The headings of columns that are no loads, even if they hold numbers."""
 _COUNTERS = ("id", "index", "idx", "no", "nr", "n", "num", "number", "row", "seq", "sample", "")

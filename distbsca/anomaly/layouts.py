@@ -8,7 +8,6 @@ import numpy as np
 from distbsca.anomaly import labels
 from distbsca.anomaly.key_columns import (
     KEYS,
-    Key,
     is_time,
     link_names,
     mostly,
@@ -22,7 +21,7 @@ from distbsca.io.cells import number
 from distbsca.io.limits import require_room, shape_text
 from distbsca.io.moments import looks_like_time
 from distbsca.io.read import require_real
-from distbsca.io.table import Table, heading, quoted
+from distbsca.io.table import Key, Table, heading, quoted
 
 _BIN = re.compile(r"(t|time|bin|slot|step|day|hour)[ _-]?\d+", re.IGNORECASE)
 

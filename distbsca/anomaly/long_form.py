@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from distbsca.anomaly import labels
-from distbsca.anomaly.key_columns import Key, link_names
+from distbsca.anomaly.key_columns import link_names
 from distbsca.anomaly.loads import REPEAT_REMEDY, Loads
 from distbsca.errors import InputError
 from distbsca.io.dates import read_clock
 from distbsca.io.limits import require_shape
-from distbsca.io.table import Table, heading, quoted, some
+from distbsca.io.table import Key, Table, heading, quoted, some
 
 _VALUES = ("value", "load", "traffic", "rate", "bps", "bytes", "volume")
 _DIRECTIONS = re.compile(r"(if(hc)?)?(in|out|rx|tx|inbound|outbound|ingress|egress)[a-z]*")

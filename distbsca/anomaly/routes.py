@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from distbsca.anomaly import labels, topology
-from distbsca.anomaly.key_columns import Key
 from distbsca.errors import InputError
 from distbsca.io.read import require_real
-from distbsca.io.table import Table, counts, heading, quoted
+from distbsca.io.table import Key, Table, counts, heading, quoted
 
 KEYS = labels.LINK | labels.FLOW | labels.SOURCE | labels.TARGET
 """The headings of columns that name things, even if they hold numbers."""

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+Key = tuple[str, list[str]]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -19,7 +21,7 @@ class Table:
     values: Any
     """A matrix, dense or SciPy sparse. NaN marks an empty cell."""
     columns: list[str] | None = None
-    keys: list[tuple[str, list[str]]] = field(default_factory=list)
+    keys: list[Key] = field(default_factory=list)
     """The columns of text, which name the rows, each with its heading."""
     lines: np.ndarray | None = None
     """The line of the file that each row came from."""
